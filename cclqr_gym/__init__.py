@@ -1,0 +1,39 @@
+"""Chance-constrained LQR: the problem, its Gymnasium environment and its exact solution.
+
+Importing this package registers ``ChanceConstrainedLQR-v0``. The learners are in `cclqr_gym.agents`
+and the model-based policies in `cclqr_gym.baselines`. The sign convention is u = -Kx + offset.
+"""
+
+import pkgutil
+
+import gymnasium
+
+# In a checkout this folder hides an installed copy, which alone holds agents, baselines and scripts.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from .controller import Controller
+from .errors import InfeasibleError, InputError
+from .evaluation import evaluate
+from .exact import score
+from .optimum import solve
+from .problem import Problem
+from .problem_files import load_problem
+
+__all__ = [
+    "Controller",
+    "InfeasibleError",
+    "InputError",
+    "Problem",
+    "evaluate",
+    "load_problem",
+    "score",
+    "solve",
+]
+
+if "ChanceConstrainedLQR-v0" not in gymnasium.registry:
+    gymnasium.register(
+        "ChanceConstrainedLQR-v0",
+        entry_point="cclqr_gym.env:ChanceConstrainedLQREnv",
+        vector_entry_point="cclqr_gym.vector_env:ChanceConstrainedLQRVectorEnv",
+        max_episode_steps=1000,
+    )

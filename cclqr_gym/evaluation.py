@@ -1,0 +1,119 @@
+"""Judge any controller by simulation, with confidence intervals."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import validation as check
+from .controller import Controller
+from .dynamics import Dynamics, checked_action
+from .errors import InputError
+from .exact import Score, score
+from .intervals import mean_interval, risk_interval
+from .linalg import spectral_radius
+from .problem import Problem
+from .problem_files import ProblemSource, load_problem
+from .simulator import Simulator
+from .validation import Array
+
+MAX_BURN_IN = 50_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Simulated long-run cost and risks, each with its 95 % interval as (low, high).
+
+    A controller that `diverged` has infinite cost and NaN risks. `exact` is there for a linear or
+    affine controller: mind its `caveats`. `settled` is False if the loop is too slow for the burn-in.
+    """
+
+    cost: float
+    cost_ci: tuple[float, float]
+    risk: Array
+    risk_ci: Array
+    diverged: bool
+    settled: bool
+    exact: Score | None
+    steps: int
+    seconds_per_decision: float
+
+
+def time_constant(problem: Problem, policy: Any = None) -> float:
+    """The steps in which the loop forgets a disturbance. LQR's stands in for a policy that is not linear."""
+    controller = _linear(policy)
+    radius = spectral_radius(
+        problem.A - problem.B @ (problem.lqr_gain if controller is None else controller.K)
+    )
+    return 1 / (1 - radius) if radius < 1 else 1.0
+
+
+def burn_in_steps(problem: Problem, policies: list[Any]) -> int:
+    """A burn-in long enough for each of the policies."""
+    slowest = max(time_constant(problem, policy) for policy in policies)
+    return min(math.ceil(8 * slowest) + problem.n + 10, MAX_BURN_IN)
+
+
+def evaluate(
+    problem: ProblemSource, policy: Any, *, steps: int = 1_000_000, seed: int = 0, burn_in: int | None = None
+) -> Evaluation:
+    """Simulate a policy without exploration noise, on independent replicas of the plant.
+
+    The noise depends on `steps`, `seed` and `burn_in` alone, so policies that share them meet the same noise.
+
+    Args:
+        problem: A name, a path or a `Problem`.
+        policy: A `Controller`, a baseline, an SB3 model, or anything else with SB3's `predict`.
+        steps: The steps that count, over all replicas.
+        seed: Seeds the noise.
+        burn_in: The steps to discard at the start of each replica; by default eight time constants.
+    """
+    problem, steps = load_problem(problem), check.count("steps", steps)
+    controller = _linear(policy)
+    if controller is not None and controller.K.shape != (problem.m, problem.n):
+        found = check.shape_text(controller.K.shape)
+        raise InputError(
+            f"the controller's gain is {found}, but {problem.name} needs {problem.m} x {problem.n}"
+        )
+    exact = None if controller is None else score(problem, controller)
+    burn_in = burn_in_steps(problem, [policy]) if burn_in is None else check.count("burn_in", burn_in, 0)
+    replicas = int(np.clip(steps // (10 * burn_in + 1), 32, 512))
+    length = max(steps // replicas, 1)
+    simulator = Simulator(Dynamics(problem, 0.0), replicas, None, check.count("seed", seed, 0))
+    actor, seconds, decisions = controller or policy, 0.0, 0
+
+    def act(t: int, x: Array) -> Array:
+        nonlocal seconds, decisions
+        start = time.perf_counter()
+        u = actor.predict(x.T, deterministic=True)[0]
+        seconds, decisions = seconds + time.perf_counter() - start, decisions + replicas
+        return checked_action(u, (replicas, problem.m)).T
+
+    totals = np.zeros((1 + len(problem.constraints), replicas))
+    diverged = exact is not None and not exact.stable
+    chunk = max(1, 2**18 // (replicas * problem.n))
+    for first in [*range(-burn_in, 0, chunk), *range(0, length, chunk)]:
+        rollout = simulator.run(act, min(chunk, -first if first < 0 else length - first))
+        if diverged := diverged or bool(rollout.diverged.any()):
+            break
+        if first >= 0:
+            totals[0] += np.sum(rollout.quadratic_costs, axis=0)
+            totals[1:] += np.sum(rollout.violations, axis=1)
+
+    costs, shares = totals[0] / length, totals[1:] / length
+    memory = time_constant(problem, policy)
+    facts = (diverged, burn_in >= 4 * memory, exact, replicas * length, seconds / decisions)
+    if diverged:
+        unknown = np.full(len(shares), np.nan)
+        return Evaluation(
+            math.inf, (math.inf, math.inf), unknown, np.column_stack([unknown, unknown]), *facts
+        )
+    risk_ci = np.array([risk_interval(share, length, memory) for share in shares])
+    return Evaluation(float(costs.mean()), mean_interval(costs), shares.mean(axis=1), risk_ci, *facts)
+
+
+def _linear(policy: Any) -> Controller | None:
+    """The `Controller` that a policy amounts to, if it says so."""
+    return policy if isinstance(policy, Controller) else getattr(policy, "controller", None)

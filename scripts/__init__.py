@@ -1,0 +1,1 @@
+"""The commands. `python scripts/NAME.py` and `cclqr NAME` run the same code."""

@@ -1,0 +1,72 @@
+"""The `cclqr` command: pick a subcommand, run it, and turn errors into exit statuses."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from cclqr_gym import InfeasibleError, InputError
+from cclqr_gym.validation import choice
+
+# Each names a module with `add_arguments(parser)` and `run(args) -> exit status`. Only the chosen one is imported.
+COMMANDS = {
+    "train": "learn a controller from interaction alone",
+    "solve": "compute the optimal controller from the model",
+    "evaluate": "compare controllers on the same noise",
+    "fit": "identify a plant from a measured log, and design a controller for it",
+    "export": "write a controller as C, Python, MATLAB or NumPy",
+    "sweep": "run a grid of methods, multipliers or deltas, and seeds",
+    "reproduce": "rerun the paper's study and draw its figures",
+}
+BAD_INPUT, NOT_MET, INTERRUPTED = 2, 3, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help")
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    # No abbreviations: one that works today would become ambiguous when a flag is added.
+    parser = _Parser(
+        prog="cclqr", description="Chance-constrained LQR, with or without a model.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"cclqr-gym {version('cclqr-gym')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        if name in arguments[:1]:
+            module = importlib.import_module(f"cclqr_gym.scripts.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run, parser=command)
+    args, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        choice("argument", unknown[0].split("=")[0], args.parser._option_string_actions)
+        args.parser.error(f"unknown argument {unknown[0]}")
+    return args
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0 done, 2 bad input, 3 the constraint is not met."""
+    try:
+        args = _parse(sys.argv[1:] if arguments is None else arguments)
+        return args.run(args)
+    except InputError as error:
+        status, message = BAD_INPUT, str(error)
+    except InfeasibleError as error:
+        status, message = NOT_MET, str(error)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        where = f"cannot write {error.filename}: " if error.filename else ""
+        status, message = BAD_INPUT, f"{where}{error.strerror or error}. Files saved before are intact"
+    except KeyboardInterrupt:
+        status, message = INTERRUPTED, "interrupted"
+    print(f"error: {message}", file=sys.stderr)
+    return status

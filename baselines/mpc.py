@@ -1,0 +1,79 @@
+"""Scenario-based model predictive control."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cclqr_gym import validation as check
+from cclqr_gym.optimum import require_linear
+from cclqr_gym.problem import multipliers
+from cclqr_gym.validation import Array
+
+from .base import FixedPolicy
+from .planner import Planner
+
+# A large batch is planned in parts that hold about this many numbers, so that they stay in the cache.
+CHUNK = 2**16
+# Without a stream of its own, a policy seeded like its environment would draw the very noise that is to come.
+STREAM = int.from_bytes(b"MPC")
+
+
+class ScenarioMPC(FixedPolicy):
+    """At each step, draw noise scenarios, find the plan that is best over them, and apply its first input.
+
+    Schildbach, Fagiano, Frei and Morari, "The scenario approach for stochastic model predictive control
+    with bounds on closed-loop constraint violations" (2014), with a price on each violation as in Naha and
+    Dey. The indicator is not relaxed: branch and bound finds the optimum within `input_limit`.
+
+    There is no terminal cost, so a horizon that is short for the plant need not stabilise it. The problem's
+    deltas play no part, and `deterministic` none either: every decision draws new scenarios.
+
+    Args:
+        problem: A name, a path, a `Problem` or an environment, with linear constraints and any noise.
+        lam: The price of a violation: one for every constraint, or one for each.
+        scenarios: How many noise sequences share the plan.
+        horizon: The steps in the plan.
+        seed: Seeds the scenarios.
+        node_limit: A search stops after this many nodes, and the best plan so far is used.
+
+    Attributes:
+        decisions: How many inputs have been chosen.
+        node_limit_hits: How many of those came from a search that stopped short of proving its optimum.
+    """
+
+    def __init__(
+        self,
+        problem: Any = "uav",
+        lam: ArrayLike = 10.0,
+        *,
+        scenarios: int = 20,
+        horizon: int = 5,
+        seed: int | None = None,
+        node_limit: int = 100_000,
+    ) -> None:
+        super().__init__(problem)
+        require_linear(self.problem, "scenario MPC")
+        self.lam = multipliers(lam, len(self.problem.constraints))
+        self.scenarios = check.count("scenarios", scenarios)
+        self.horizon = check.count("horizon", horizon)
+        self.planner = Planner(self.problem, self.lam, self.horizon, check.count("node_limit", node_limit))
+        entropy = None if seed is None else check.count("seed", seed, 0)
+        self.rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(STREAM,)))
+        self.decisions = self.node_limit_hits = 0
+
+    def draw_scenarios(self, batch: int) -> Array:
+        """Noise from the problem's own law: batch x scenarios x horizon x n."""
+        w = self.problem.noise.sample(self.rng, batch * self.scenarios * self.horizon)
+        return w.T.reshape(batch, self.scenarios, self.horizon, -1)
+
+    def act(self, x: Array, deterministic: bool) -> Array:
+        u = np.empty((len(x), self.problem.m))
+        chunk = max(CHUNK // (self.scenarios * self.horizon * self.problem.n), 1)
+        for first in range(0, len(x), chunk):
+            part = x[first : first + chunk]
+            plans, proven = self.planner.plan(part, self.draw_scenarios(len(part)))
+            u[first : first + chunk] = plans[:, 0]
+            self.node_limit_hits += len(part) - int(np.count_nonzero(proven))
+        self.decisions += len(x)
+        return u

@@ -35,7 +35,7 @@ class Planner:
 
         # The cost is |weighted·[plan; known]|². QR avoids squaring its condition number.
         weighted = np.vstack([*(factor(problem.Q).T @ states[:-1]), *(factor(problem.R).T @ inputs)])
-        triangle = np.linalg.qr(weighted, mode="r")[:size]
+        triangle = scipy.linalg.qr(weighted, mode="r")[0][:size]
         inverse = scipy.linalg.solve_triangular(triangle[:, :size], np.eye(size))
         # plan = free·known + whitening·v costs |v|²/2 more than the unconstrained plan.
         self._free, whitening = -inverse @ triangle[:, size:], inverse / np.sqrt(2)

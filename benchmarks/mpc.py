@@ -10,7 +10,7 @@ from cclqr_gym.baselines import ScenarioMPC
 from cclqr_gym.validation import Array
 
 REFERENCE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "scip_reference.py"))
-STATES = 4
+STATES = 3
 REPEATS = 200
 
 

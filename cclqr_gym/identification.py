@@ -79,7 +79,7 @@ class Model:
 
     def doubts(self) -> list[str]:
         """Warnings about the fit. Raises `InputError` if the log does not show what the inputs do."""
-        found, n, count = self._excitation(), self.n, len(self.residuals)
+        found, count = self._excitation(), len(self.residuals)
         correlation = self.autocorrelation
         lag, i = np.unravel_index(np.abs(correlation).argmax(), correlation.shape)
         if abs(correlation[lag, i]) > max(0.1, 4 / np.sqrt(count)):
@@ -89,7 +89,7 @@ class Model:
                 "then biased and the confidence is not assured. Log more states, or sample more slowly"
             )
         size = np.abs(self.residuals / self.error)
-        row, i = divmod(int(size.argmax()), n)
+        row, i = np.unravel_index(size.argmax(), size.shape)
         if size[row, i] > OUTLIER:
             found.append(
                 f"{self.names[i]!r} at line {self.log.lines[self.log.starts[row] + 1]} is {size[row, i]:.0f} "

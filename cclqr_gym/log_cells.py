@@ -125,7 +125,8 @@ def stamps(text: str, date_order: str | None) -> Array:
     readings = [first[np.isfinite(first)], second[np.isfinite(second)]]
     if len(readings[0]) != len(readings[1]) or len(readings[0]) < 2:
         return first if len(readings[0]) > len(readings[1]) else second
-    if not np.isclose(*(np.median(np.diff(reading)) for reading in readings), rtol=1e-3):
+    steps = [np.median(np.diff(reading)) for reading in readings]
+    if not math.isclose(steps[0], steps[1], rel_tol=1e-3):
         raise InputError(
             f"the date {unclear[0].strip()!r} has two readings; give --date-order day-first or month-first"
         )

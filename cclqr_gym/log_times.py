@@ -8,8 +8,8 @@ from .errors import InputError
 from .log_cells import CLOCK, is_number, is_stamp, split_unit
 from .validation import Array
 
-TIME_NAMES = ("t", "ts", "date", "zeit", "temps", "tiempo", "tempo", "tijd", "时间", "時間", "время", "epoch")
-TIME_NAMES += ("s", "sec", "secs", "seconds", "ms", "millis", "minutes", "hours", "days", "datetime")
+TIME_NAMES = {"t", "ts", "date", "zeit", "temps", "tiempo", "tempo", "tijd", "时间", "時間", "время", "epoch"}
+TIME_NAMES |= {"s", "sec", "secs", "seconds", "ms", "millis", "minutes", "hours", "days", "datetime"}
 TIME_PREFIXES = ("time", "elapsed")
 COUNTER_NAMES = ("step", "sample", "index", "k")
 # Rows are one step apart within this share of the usual step. Beyond JITTER, that is worth a warning.

@@ -40,8 +40,9 @@ class Log:
     def from_array(cls, values: Array, dt: float | None = None) -> "Log":
         """Evenly spaced rows that are in memory already. A NaN splits the record."""
         values = np.asarray(values, dtype=float)
-        complete = np.isfinite(values).all(axis=1)
-        return cls(values, np.flatnonzero(complete[:-1] & complete[1:]), np.arange(1, len(values) + 1), dt)
+        if values.ndim != 2:
+            raise InputError(f"a log needs a row a step, but found {check.shape_text(values.shape)}")
+        return cls(values, np.flatnonzero(_complete_pairs(values)), np.arange(1, len(values) + 1), dt)
 
 
 def read_log(
@@ -103,9 +104,12 @@ def read_log(
             regular = _unbroken(lines, time is None, notes)
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path.name}: {error}") from None
-    complete = np.isfinite(values).all(axis=1)
-    starts = np.flatnonzero(regular & complete[:-1] & complete[1:])
+    starts = np.flatnonzero(regular & _complete_pairs(values))
     return Log(values[:, : len(names)], starts, lines, dt, tuple(notes))
+
+
+def _complete_pairs(values: Array) -> Array:
+    return np.asarray((np.isfinite(values[:-1]) & np.isfinite(values[1:])).all(axis=1))
 
 
 def _header(table: Table, names: Sequence[str], columns: Sequence[str] | None, notes: list[str]) -> list[str]:

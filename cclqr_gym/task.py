@@ -55,7 +55,8 @@ def load_task(source: TaskSource, delta: Any = None) -> Task:
 def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
     check_format("the task", content.get("format", FORMAT), FORMAT)
     optional = [key for key in (*OPTIONAL_KEYS, *MODEL_KEYS, "disturbances") if key not in REQUIRED_KEYS]
-    table = {"name": name} | check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
+    table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
+    table.setdefault("name", name)
     table.pop("format", None)
     ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
     notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)

@@ -209,7 +209,8 @@ def test_the_example_from_log_to_run_folder(command, tmp_path, capsys):
     log, task, run = tmp_path / "oven.csv", ROOT / "examples" / "oven_task.toml", tmp_path / "run"
     OVEN["write_log"](log)
     assert command(log, task, "--affine") == 0
-    assert "held-out" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "held-out" in printed.out and not printed.err
     assert all((run / name).stat().st_size for name in ("fit.png", "summary.png", "run.json"))
     problem, results = load_problem(run), json.loads((run / "results.json").read_text())
     np.testing.assert_allclose(problem.A, OVEN["A"], atol=0.01)
@@ -218,15 +219,17 @@ def test_the_example_from_log_to_run_folder(command, tmp_path, capsys):
     assert 0.03 < evaluate(problem, Controller.load(run)).risk[0] < results["risk_bound"][0] <= 0.05
     before = (run / "controller.json").read_text()
     assert command(log, task) == 2
-    assert command(log, task, "--overwrite", "--delta", "1e-9") == 3
+    limit = {"quadratic": 1, "upper": 1e4, "delta": 0.1}
+    assert command(tank_log(), TASK | {"constraints": limit}, "--overwrite") == 2
+    assert "Use train" in capsys.readouterr().err
     assert (run / "controller.json").read_text() == before
 
 
 def test_an_unreachable_delta_leaves_the_model_and_no_controller(command, tmp_path, capsys):
-    assert command(tank_log(), TASK, "--delta", "1%") == 3
+    assert command(tank_log(), TASK, "--delta", "0.1%") == 3
     assert "--affine" in capsys.readouterr().err
     assert (
-        load_problem(tmp_path / "run").deltas == [0.01]
+        load_problem(tmp_path / "run").deltas == [0.001]
         and not (tmp_path / "run" / "controller.json").exists()
     )
     assert command(tank_log(), TASK, "--confidence", "5%", "--overwrite") == 2

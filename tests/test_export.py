@@ -147,3 +147,8 @@ def test_bad_requests_name_their_cause(arguments, message, tmp_path, monkeypatch
     LIMITED.save("controller.json")
     assert main(["export", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_commands_do_not_load_torch():
+    code = "import sys, cclqr_gym.scripts.fit, cclqr_gym.scripts.export; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,7 +1,5 @@
 import json
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,6 @@ from cclqr_gym.optimum import has_mean
 from cclqr_gym.scripts.cli import main
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared" / "logs"
 BENCHMARK = runpy.run_path(str(ROOT / "benchmarks" / "fit.py"))
 OVEN = runpy.run_path(str(ROOT / "examples" / "oven_log.py"))
 UAV = load_problem("uav")
@@ -233,38 +230,3 @@ def test_an_unreachable_delta_leaves_the_model_and_no_controller(command, tmp_pa
         and not (tmp_path / "run" / "controller.json").exists()
     )
     assert command(tank_log(), TASK, "--confidence", "5%", "--overwrite") == 2
-
-
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the measured logs in ../shared/logs are absent")
-@pytest.mark.parametrize(
-    "name, transitions, task",
-    [
-        (
-            "tclab_data.txt",
-            598,
-            {"states": ["temperature 1", "Temperature 2 (degC)"], "inputs": ["Heater 1", "HEATER 2 (%)"]}
-            | {"R": 0.01, "target": [45, 38], "input_limit": {"lower": 0, "upper": 100}}
-            | {"constraints": [{"state": "Temperature 1 (degC)", "upper": 47, "delta": "5%"}]},
-        ),
-        (
-            "armadillo_data_H2.csv",
-            232,
-            {"states": ["t_int"], "inputs": ["P_hea"], "disturbances": ["T_ext", "I_sol"]}
-            | {"R": 1e-6, "target": [32], "input_limit": {"lower": 0, "upper": 2200}}
-            | {"constraints": [{"state": "T_int", "lower": 31.5, "delta": "5%"}]},
-        ),
-    ],
-)
-def test_measured_logs(name, transitions, task, command, tmp_path, capsys):
-    assert command(SHARED / name, task | {"Q": 1}, "--affine") == 0
-    assert "correlated" in capsys.readouterr().err
-    run = tmp_path / "run"
-    results, problem = json.loads((run / "results.json").read_text()), load_problem(run)
-    assert results["transitions"] == transitions and problem.target.tolist() == task["target"]
-    assert np.less(results["held_out"][1]["error"], results["held_out"][1]["no_change"]).all()
-    assert evaluate(problem, Controller.load(run), steps=200_000).risk[0] <= 0.05
-
-
-def test_the_commands_do_not_load_torch():
-    code = "import sys, cclqr_gym.scripts.fit, cclqr_gym.scripts.export; sys.exit('torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

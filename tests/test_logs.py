@@ -1,12 +1,16 @@
+import json
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 
-from cclqr_gym import InputError
+from cclqr_gym import Controller, InputError, evaluate, load_problem
 from cclqr_gym.logs import read_log
+from cclqr_gym.scripts.cli import main
 
+SHARED = Path(__file__).parents[2] / "shared" / "logs"
 NAMES = ["temp", "Heater"]
 HEADER = ["Time (s)", "Heater (%)", "Temp (°C)"]
 VALUES = np.column_stack([np.arange(40) * 0.25 - 3, 1200.5 + 7 * np.arange(40) % 13])
@@ -211,3 +215,34 @@ def test_workbooks(tmp_path):
     with pytest.raises(InputError, match="--sheet"):
         read_log(path, NAMES)
     assert len(read_log(path, NAMES, sheet="tuesday").starts) == 37
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="the measured logs in ../shared/logs are absent")
+@pytest.mark.parametrize(
+    "name, transitions, task",
+    [
+        (
+            "tclab_data.txt",
+            598,
+            {"states": ["temperature 1", "Temperature 2 (degC)"], "inputs": ["Heater 1", "HEATER 2 (%)"]}
+            | {"R": 0.01, "target": [45, 38], "input_limit": {"lower": 0, "upper": 100}}
+            | {"constraints": [{"state": "Temperature 1 (degC)", "upper": 47, "delta": "5%"}]},
+        ),
+        (
+            "armadillo_data_H2.csv",
+            232,
+            {"states": ["t_int"], "inputs": ["P_hea"], "disturbances": ["T_ext", "I_sol"]}
+            | {"R": 1e-6, "target": [32], "input_limit": {"lower": 0, "upper": 2200}}
+            | {"constraints": [{"state": "T_int", "lower": 31.5, "delta": "5%"}]},
+        ),
+    ],
+)
+def test_measured_logs(name, transitions, task, tmp_path, capsys):
+    file, run = tmp_path / "task.json", tmp_path / "run"
+    file.write_text(json.dumps(task | {"Q": 1}))
+    assert main(["fit", str(SHARED / name), "--problem", str(file), "--out", str(run), "--affine"]) == 0
+    assert "correlated" in capsys.readouterr().err
+    results, problem = json.loads((run / "results.json").read_text()), load_problem(run)
+    assert results["transitions"] == transitions and problem.target.tolist() == task["target"]
+    assert np.less(results["held_out"][1]["error"], results["held_out"][1]["no_change"]).all()
+    assert evaluate(problem, Controller.load(run), steps=200_000).risk[0] <= 0.05

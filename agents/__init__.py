@@ -1,0 +1,7 @@
+"""Learners on the Stable-Baselines3 API. They see observations, actions, rewards and `info`, never the model."""
+
+from .calibration import Verdict
+from .ddpg import LinearDDPG
+from .npg import GNPG, NPG
+
+__all__ = ["GNPG", "NPG", "LinearDDPG", "Verdict"]

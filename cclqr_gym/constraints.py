@@ -72,6 +72,11 @@ class Constraint(check.Frozen, ABC):
         raise InputError(f"a {type(self).__name__} is Python code, and cannot be written to a problem file")
 
 
+def _weighted(weights: Array, vectors: Array) -> Any:
+    # dot starts faster, but would copy the strided columns of a rollout.
+    return weights.dot(vectors) if vectors.ndim == 1 else weights @ vectors
+
+
 class StateConstraint(Constraint):
     """Limits on q·x."""
 
@@ -80,7 +85,7 @@ class StateConstraint(Constraint):
         self.q = check.vector("q", q, None)
 
     def signal(self, x: Array, u: Array) -> Any:
-        return self.q.dot(x)
+        return _weighted(self.q, x)
 
     def weights(self, n: int, m: int) -> tuple[Array, Array]:
         return check.vector("q", self.q, n), np.zeros(m)
@@ -97,7 +102,7 @@ class InputConstraint(Constraint):
         self.r = check.vector("r", r, None)
 
     def signal(self, x: Array, u: Array) -> Any:
-        return self.r.dot(u)
+        return _weighted(self.r, u)
 
     def weights(self, n: int, m: int) -> tuple[Array, Array]:
         return np.zeros(n), check.vector("r", self.r, m)
@@ -116,7 +121,7 @@ class QuadraticConstraint(Constraint):
 
     def signal(self, x: Array, u: Array) -> Any:
         distance = (x.T - self.center).T
-        return (distance * self.quadratic.dot(distance)).sum(axis=0)
+        return (distance * (self.quadratic @ distance)).sum(axis=0)
 
     def weights(self, n: int, m: int) -> None:
         check.matrix("quadratic", self.quadratic, n, n)

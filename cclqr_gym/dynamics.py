@@ -30,8 +30,8 @@ class Dynamics:
         self._rest = rest if rest.any() else None
         self._drift = problem.target - self.AB @ rest
         state_root, input_root = factor(problem.Q).T, factor(problem.R).T
-        self._root = np.zeros((len(state_root) + len(input_root), len(rest)))
-        self._root[: len(state_root), :n], self._root[len(state_root) :, n:] = state_root, input_root
+        self.root = np.zeros((len(state_root) + len(input_root), len(rest)))
+        self.root[: len(state_root), :n], self.root[len(state_root) :, n:] = state_root, input_root
 
         K, noise = problem.lqr_gain, problem.noise
         S = lyapunov(problem.A - problem.B @ K, noise.w_covariance + np.outer(noise.w_mean, noise.w_mean))
@@ -58,7 +58,7 @@ class Dynamics:
 
     def quadratic_cost(self, z: Array) -> Any:
         """x'Qx + u'Ru, measured from the set point."""
-        y = self._root.dot(z if self._rest is None else (z.T - self._rest).T)
+        y = self.root.dot(z if self._rest is None else (z.T - self._rest).T)
         return y.dot(y) if y.ndim == 1 else np.einsum("ij,ij->j", y, y)
 
     def violations(self, x_next: Array, u: Array) -> Array:

@@ -166,12 +166,18 @@ class _Search:
         inside = self._safest(room)
         if room(inside)[0].min() < -MARGIN:
             raise InfeasibleError(_out_of_reach(problem, self.family.at(inside).loop.risk, affine))
-        best = inside
-        for _ in range(6):  # a restart forgets a poor curvature estimate, and ends at once at the optimum
-            before = cost(best)[0]
-            best = _pulled_inside(_minimise(cost, best, self.family.bounds, room), inside, room)
-            if abs(before - cost(best)[0]) <= 1e-7 * before:
+
+        def improved(start: Array) -> Array:
+            return _pulled_inside(_minimise(cost, start, self.family.bounds, room), inside, room)
+
+        # Cost and risk both flatten out at large weights, where a search would stall: so start from small ones.
+        starts = [_pulled_inside(first, inside, room), *self.family.starts[1:2] * (len(first) > 1)]
+        best = min(map(improved, starts), key=lambda coordinates: cost(coordinates)[0])
+        for _ in range(5):  # a restart forgets a poor curvature estimate, and ends at once at the optimum
+            before, again = cost(best)[0], improved(best)
+            if cost(again)[0] > before * (1 - 1e-7):
                 break
+            best = again
         point, (slack, slopes) = self.family.at(best), room(best)
         # Stationarity: the cost's gradient is a non-negative sum of the binding constraints' gradients.
         prices, binding = np.zeros(len(needed)), slack < 1e-5
@@ -235,11 +241,14 @@ def _minimise(
 
 def _pulled_inside(found: Array, inside: Array, room: Callable[[Array], tuple[Array, Array]]) -> Array:
     """`found`, moved towards a feasible point just far enough to be feasible itself."""
-    for share in (0.0, *np.logspace(-9, -0.25, 36)):
-        candidate = found + share * (inside - found)
-        if room(candidate)[0].min() >= -MARGIN:
-            return candidate
-    return inside
+    if room(found)[0].min() >= -MARGIN:
+        return found
+    outside, enough = -9.0, 0.0  # log10 of the share of the way
+    for _ in range(7):
+        middle = (outside + enough) / 2
+        feasible = room(found + 10**middle * (inside - found))[0].min() >= -MARGIN
+        outside, enough = (outside, middle) if feasible else (middle, enough)
+    return found + 10**enough * (inside - found)
 
 
 def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import validation as check
 from .dynamics import Dynamics
+from .noise import standard_normal
 from .validation import Array
 
 
@@ -70,7 +71,7 @@ class Rollout:
 
 
 def generator(seed: Any) -> np.random.Generator:
-    """A random generator on SFC64, the fastest of NumPy's: drawing noise is half the cost of a step."""
+    """A random generator on SFC64, the fastest of NumPy's."""
     return np.random.Generator(np.random.SFC64(seed))
 
 
@@ -82,6 +83,9 @@ class Simulator:
         self.copies = check.count("the number of environments", copies)
         self.time_limit = None if time_limit in (None, -1) else check.count("max_episode_steps", time_limit)
         self.rng = generator(seed)
+        # Freeing one large block makes glibc keep later ones for reuse. Otherwise each rollout's arrays
+        # come fresh from the system, and the page faults take longer than the arithmetic.
+        np.empty(30 << 20, dtype=np.uint8)
         self.reset()
 
     def reset(self, state: Any = None) -> None:
@@ -112,38 +116,58 @@ class Simulator:
 
     def run(self, policy: Callable[[int, Array], Array], steps: int) -> Rollout:
         """`steps` steps, in which `policy(t, x)` gives a column of inputs for each column of states."""
-        dynamics, n, copies = self.dynamics, self.dynamics.n, self.copies
-        z = np.empty((dynamics.AB.shape[1], steps + 1, copies))
-        w = dynamics.disturbances(self.rng, steps * copies).reshape(n, steps, copies)
-        done, diverged, never = np.zeros((3, steps, copies), dtype=bool)
-        finals = [np.empty((n, 0))]
-        now = np.empty((len(z), copies))
-        now[:n] = self.x
-        longest = (self.time_limit or np.inf) - 1
-        next_end, counted = longest - self.age.max(), 0
-        for t in range(steps):
-            now[n:] = policy(t, now[:n])
-            dynamics.saturate(now[n:])
-            z[:, t] = now
-            now[:n] = self.x = dynamics.advance(now, w[:, t])
-            flat = self.x.ravel()
-            if t >= next_end or not flat.dot(flat) < self.bound**2:  # rare, so the usual step stays cheap
-                self.age += t + 1 - counted
-                diverged[t] = ~(np.einsum("ij,ij->j", self.x, self.x) < self.bound**2)
-                done[t] = diverged[t] | (self.age > longest)
-                finals.append(self.x[:, done[t]])
-                self.restart(done[t])
-                now[:n] = self.x
-                next_end, counted = t + 1 + longest - self.age.max(), t + 1
-        z[:n, steps] = self.x
-        self.age += steps - counted
+        dynamics, n = self.dynamics, self.dynamics.n
 
-        rollout = Rollout(
-            z[:n], z[n:, :-1], np.empty(0), done, np.hstack(finals), never, diverged, None, None
-        )
-        pairs = z[:, :-1].reshape(len(z), -1)
-        costs, violations = dynamics.quadratic_cost(pairs), dynamics.violations(rollout.after(), pairs[n:])
-        rollout.rewards = dynamics.reward(costs, violations).reshape(steps, copies)
-        rollout.quadratic_costs = costs.reshape(steps, copies)
+        def one_step(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
+            now = np.concatenate([self.x, policy(t, self.x)])
+            dynamics.saturate(now[n:])
+            z[:, t], costs[t], self.x = now, dynamics.quadratic_cost(now), dynamics.advance(now, w[:, t])
+            return t + 1
+
+        return self._episodes(one_step, steps)
+
+    def run_linear(self, K: Array, offset: Array, exploration: Array | None, steps: int) -> tuple[Rollout, Array]:
+        """`run` for u = -Kx + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
+        from .kernels import linear_steps
+
+        dynamics, problem = self.dynamics, self.dynamics.problem
+        exploration = np.empty((problem.m, 0)) if exploration is None else exploration
+        xi = standard_normal(self.rng, exploration.shape[1], steps * self.copies)
+        limit = np.full((2, problem.m), [[-np.inf], [np.inf]]) if problem.input_limit is None else problem.input_limit
+        rest = np.concatenate([problem.target, problem.operating_input])
+        plant = (*_plain(dynamics.AB, dynamics.root, rest, limit), float(self.bound))
+        policy = (*_plain(K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
+
+        def many_steps(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
+            (self.x,) = _plain(self.x)
+            return linear_steps(z, costs, self.x, t, last, plant, policy, w)
+
+        return self._episodes(many_steps, steps), xi
+
+    def _episodes(self, advance: Callable[[Array, Array, Array, int, int], int], steps: int) -> Rollout:
+        """Call `advance`, which may go as far as the next time limit, and restart the episodes that end."""
+        dynamics, n, copies = self.dynamics, self.dynamics.n, self.copies
+        z, costs = np.empty((dynamics.AB.shape[1], steps + 1, copies)), np.empty((steps, copies))
+        w = np.ascontiguousarray(dynamics.disturbances(self.rng, steps * copies)).reshape(n, steps, copies)
+        done, diverged, never = np.zeros((3, steps, copies), dtype=bool)
+        finals, t, limit = [np.empty((n, 0))], 0, self.time_limit or 2**62
+        while t < steps:
+            before, t = t, advance(z, costs, w, t, min(steps, t + max(1, limit - int(self.age.max()))))
+            self.age += t - before
+            diverged[t - 1] = ~(np.einsum("ij,ij->j", self.x, self.x) < self.bound**2)
+            done[t - 1] = ended = diverged[t - 1] | (self.age >= limit)
+            if ended.any():
+                finals.append(self.x[:, ended])
+                self.restart(ended)
+        z[:n, steps] = self.x
+
+        rollout = Rollout(z[:n], z[n:, :-1], costs, done, np.hstack(finals), never, diverged, costs, None)
+        violations = dynamics.violations(rollout.after(), rollout.actions.reshape(len(z) - n, -1))
+        rollout.rewards = dynamics.reward(costs.ravel(), violations).reshape(steps, copies)
         rollout.violations = violations.reshape(-1, steps, copies)
         return rollout
+
+
+def _plain(*arrays: Array) -> list[Array]:
+    """Writable copies in C order, so that the kernel is compiled for one set of types only."""
+    return [np.array(array, dtype=float, order="C") for array in arrays]

@@ -58,6 +58,13 @@ def number(name: str, value: Any) -> float:
     return result
 
 
+def within(name: str, value: Any, low: float, high: float) -> float:
+    """A number from `low` to `high`."""
+    if not low <= (result := number(name, value)) <= high:
+        raise InputError(f"{name} must be from {low:g} to {high:g}, but found {result:g}")
+    return result
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, which may be written like 5e6."""
     result = number(name, value)

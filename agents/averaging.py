@@ -1,0 +1,42 @@
+"""The delivered actor is an average of the iterates, which removes most of their sampling noise."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cclqr_gym.validation import Array
+
+# A run has converged when the reward still to be gained is below this share of the reward's deviation.
+TOLERANCE = 0.002
+BEST = 10
+
+
+@dataclass
+class Average:
+    """Means over the run, in which a sample's weight is its position to the given power.
+
+    Unlike a mean of the second half, this needs no end to be known, so a run can be stopped and resumed.
+    """
+
+    power: float
+    samples: int = 0
+    means: dict[str, Array] = field(default_factory=dict)
+    variance: float = 0.0  # of one entry of the mean gradient
+    best: list[tuple[float, Array]] = field(default_factory=list)
+
+    def add(self, size: int, reward: float, error: float, **values: Array) -> None:
+        """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
+        weight = 1 - (self.samples / (self.samples + size)) ** (self.power + 1)
+        self.samples += size
+        self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
+        self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
+        self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]
+
+    def of_best(self) -> Array:
+        """The paper's choice: the mean of the ten iterates whose batches had the highest reward."""
+        return np.mean([weights for _, weights in self.best], axis=0)
+
+    def shortfall(self, curvature: float) -> float:
+        """The reward that the mean iterate gives away, through the gradient left and the noise in it."""
+        gradient = self.means["gradient"]
+        return float(np.sum(gradient**2) + gradient.size * self.variance) / (4 * curvature)

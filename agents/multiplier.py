@@ -1,0 +1,69 @@
+"""The search for the Lagrange multipliers (Algorithm 3), from measured risks alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cclqr_gym import InputError
+from cclqr_gym.simulator import Rollout
+from cclqr_gym.validation import Array
+
+SCHEDULES = ("pi", "paper")
+PROPORTIONAL, INTEGRAL = 2.0, 1.5
+# The range of a multiplier, as a share of the cost. At the low end its constraint counts as slack.
+LEAST, MOST = 1e-4, 1e3
+
+
+def unpenalised(rollout: Rollout) -> Array:
+    """Each step's reward, without any fine that the environment has put in it."""
+    return rollout.rewards if rollout.quadratic_costs is None else -rollout.quadratic_costs
+
+
+def violations(rollout: Rollout, count: int) -> Array:
+    """Each constraint's indicators, which a search for `count` deltas cannot do without."""
+    if rollout.violations is None:
+        raise InputError('delta needs an environment that reports its violations in info["cost"]')
+    if count not in (1, len(rollout.violations)):
+        raise InputError(f"delta has {count} entries, but there are {len(rollout.violations)} constraints")
+    return rollout.violations
+
+
+def penalised(rollout: Rollout, lam: Array) -> Array:
+    """Each step's reward under the given multipliers."""
+    return unpenalised(rollout) - np.tensordot(lam, violations(rollout, len(lam)), 1)
+
+
+@dataclass
+class MultiplierSearch:
+    """Moves each multiplier until the risk without exploration is its delta.
+
+    Multipliers are measured in units of the cost, so there is no step size to tune. "pi" is
+    proportional-integral control of log lam. "paper" is dual ascent with steps that fall as i^(-1/2).
+    """
+
+    delta: Array
+    schedule: str = "pi"
+    unit: float = np.inf
+    updates: int = 0
+    level: Array = field(default_factory=lambda: np.zeros(1))
+    risk: Array = field(default_factory=lambda: np.zeros(1))
+    lam: Array = field(default_factory=lambda: np.zeros(1))
+
+    def update(self, rollout: Rollout, progress: float) -> None:
+        """Take in a rollout without exploration, after the actor went `progress` of the way to its optimum."""
+        self.risk = violations(rollout, len(self.delta)).mean(axis=(1, 2))
+        if rollout.diverged.any():
+            return
+        reward = unpenalised(rollout)
+        # The start can cost many times the optimum, so the unit is the least cost seen.
+        self.unit = min(self.unit, float(reward.std() if rollout.quadratic_costs is None else -reward.mean()) or 1.0)
+        error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
+        self.updates += 1
+        if self.schedule == "paper":
+            self.level = np.clip(self.level + 2 * error / np.sqrt(self.updates), 0.0, MOST)
+            self.lam = self.unit * self.level
+        else:
+            # The integral waits for the actor: were it faster, the two would oscillate.
+            error = np.clip(error, -0.5, 0.5)
+            self.level = np.clip(self.level + INTEGRAL * progress * error, np.log(LEAST), np.log(MOST))
+            self.lam = self.unit * np.exp(self.level + PROPORTIONAL * error) * (self.level > np.log(LEAST))

@@ -104,17 +104,14 @@ class LinearAlgorithm(BaseAlgorithm):
                 if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
                     record(self.logger, scorecard.scalars(self.controller) if scorecard else {})
                     self.dump_logs()
-            if not self._stopping:
-                checker = sampler.fork(self._seed(2, self._n_updates))
-                checker.on_step, before = None, checker.taken
-                self._finish(checker)
-                self.check_steps = checker.taken - before
         except _Stop:
             pass
-        finally:
-            callback.on_training_end()
-            if not self._custom_logger and not self.verbose:
-                self.logger.close()
+        callback.on_training_end()
+        if not self._stopping:
+            checker = sampler.fork(self._seed(2, self._n_updates))
+            checker.on_step, before = None, checker.taken
+            self._finish(checker)
+            self.check_steps = checker.taken - before
         return self
 
     def dump_logs(self) -> None:

@@ -39,7 +39,7 @@ class LinearDDPG(DDPG):
     """DDPG as Algorithm 2 of Naha and Dey (arXiv 2403.16767) uses it: a linear actor and a (10, 50) tanh critic.
 
     Collection and updates are SB3's own. If the loop turns unstable, the actor goes back to an earlier one,
-    and `instabilities` counts it. The arguments that NPG also has mean the same; others go to SB3's DDPG.
+    and `setbacks` counts it. The arguments that NPG also has mean the same; others go to SB3's DDPG.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearTD3Policy}
@@ -65,7 +65,7 @@ class LinearDDPG(DDPG):
         self.affine, self.actor_learning_rate = affine, actor_learning_rate
         self.delta = None if delta is None else risk_levels(delta, None)
         self.search = None if self.delta is None else MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
-        self.converged, self.instabilities, self.check_steps = False, 0, 0
+        self.converged, self.setbacks, self.check_steps = False, 0, 0
         self.lam: Array | None = None
         self.verdict: Verdict | None = None
         self._briefing: Briefing | None = None
@@ -105,8 +105,6 @@ class LinearDDPG(DDPG):
         super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
         if self.num_timesteps >= self._total_timesteps:
             self._finish()
-        if not self._custom_logger and not self.verbose:
-            self.logger.close()
         return self
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -114,7 +112,7 @@ class LinearDDPG(DDPG):
         assert self.env is not None and isinstance(self._last_obs, np.ndarray)
         frame = self.policy.frame
         if np.abs((self._last_obs - frame.target.numpy()) @ frame.white.numpy().T).max() > RUNAWAY:
-            self.instabilities += 1
+            self.setbacks += 1
             self.policy.theta[...] = self._good.pop() if self._good else 0
             self.actor_target.load_state_dict(self.actor.state_dict())
             self._last_obs = self.env.reset()  # type: ignore[assignment]
@@ -161,7 +159,7 @@ class LinearDDPG(DDPG):
             self._last_obs = self._last_obs if self._monitor.snapshot() else self.env.reset()  # type: ignore[union-attr, assignment]
         means, self._recent = np.mean(self._recent, axis=0), []
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
-        training = {"train/instabilities": self.instabilities, "train/exploration": np.mean(self._noise_std())}
+        training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
         record(self.logger, {"rollout/return": means[0]} | known | training)
         if self._scorecard is not None and self.logger.output_formats:
             record(self.logger, self._scorecard.scalars(self.controller))

@@ -117,6 +117,11 @@ class NPG(LinearAlgorithm):
         """The gain that is collecting samples. The delivered `controller` is an average of these."""
         return self.controller.K if self._training is None else -self._training.progress.actor.weights[:, :-1]
 
+    @property
+    def setbacks(self) -> int:
+        """How many updates the data showed to be bad, so that they were taken back."""
+        return 0 if self._training is None else self._training.guard.taken_back
+
     def _direction(self, batch: Batch, found: Estimate) -> Array:
         """F⁻¹G. In the batch's whitened coordinates the Fisher matrix F is the identity."""
         return found.gradient

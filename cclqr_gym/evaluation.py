@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Evaluation:
     settled: bool
     exact: Score | None
     steps: int
+    replica_costs: Array = field(repr=False)  # paired across policies that met the same noise
     seconds_per_decision: float
 
 
@@ -82,14 +83,10 @@ def evaluate(
     replicas = int(np.clip(steps // (10 * burn_in + 1), 32, 512))
     length = max(steps // replicas, 1)
     simulator = Simulator(Dynamics(problem, 0.0), replicas, None, check.count("seed", seed, 0))
-    actor, seconds, decisions = controller or policy, 0.0, 0
+    actor = controller or policy
 
     def act(t: int, x: Array) -> Array:
-        nonlocal seconds, decisions
-        start = time.perf_counter()
-        u = actor.predict(x.T, deterministic=True)[0]
-        seconds, decisions = seconds + time.perf_counter() - start, decisions + replicas
-        return checked_action(u, (replicas, problem.m)).T
+        return checked_action(actor.predict(x.T, deterministic=True)[0], (replicas, problem.m)).T
 
     totals = np.zeros((1 + len(problem.constraints), replicas))
     diverged = exact is not None and not exact.stable
@@ -99,12 +96,13 @@ def evaluate(
         if diverged := diverged or bool(rollout.diverged.any()):
             break
         if first >= 0:
+            assert rollout.quadratic_costs is not None and rollout.violations is not None
             totals[0] += np.sum(rollout.quadratic_costs, axis=0)
             totals[1:] += np.sum(rollout.violations, axis=1)
 
     costs, shares = totals[0] / length, totals[1:] / length
     memory = time_constant(problem, policy)
-    facts = (diverged, burn_in >= 4 * memory, exact, replicas * length, seconds / decisions)
+    facts = (diverged, burn_in >= 4 * memory, exact, replicas * length, costs, _decision_time(actor, simulator.x))
     if diverged:
         unknown = np.full(len(shares), np.nan)
         return Evaluation(
@@ -112,6 +110,16 @@ def evaluate(
         )
     risk_ci = np.array([risk_interval(share, length, memory) for share in shares])
     return Evaluation(float(costs.mean()), mean_interval(costs), shares.mean(axis=1), risk_ci, *facts)
+
+
+def _decision_time(policy: Any, states: Array) -> float:
+    """The median time of a decision for one state, as in deployment. Batches are far cheaper for each state."""
+    times = []
+    for x in states.T[:31]:
+        start = time.perf_counter()
+        policy.predict(x, deterministic=True)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
 
 
 def _linear(policy: Any) -> Controller | None:

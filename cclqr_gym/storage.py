@@ -1,6 +1,8 @@
 """Read users' text in whatever encoding it was saved, and write files whole or not at all."""
 
 import codecs
+import csv
+import io
 import json
 import os
 from collections.abc import Iterator
@@ -104,3 +106,16 @@ def read_json(path: Path, supported: int) -> dict[str, Any]:
         raise InputError(f'{path} has no "format" key, so cclqr-gym did not write it')
     check_format(path, content["format"], supported)
     return content
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    """Write rows atomically. Text that a spreadsheet would run as a formula is marked as text."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: cell(value) for key, value in plain(row).items()} for row in rows)
+    write_text(path, text.getvalue())

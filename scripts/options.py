@@ -31,9 +31,10 @@ def _not_negative(text: str) -> float:
 
 
 count = _typed(lambda text: check.count("it", text))
-seed = _typed(lambda text: check.count("it", text, 0))
+seed = _typed(lambda text: int(check.within("it", check.count("it", text, 0), 0, 2**32 - 1)))
 probability = _typed(lambda text: check.probability("it", text))
 not_negative = _typed(_not_negative)
+positive = _typed(lambda text: check.within("it", text, 1e-12, 100))
 
 
 def each(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
@@ -73,3 +74,24 @@ def add_out(parser: argparse.ArgumentParser, otherwise: str) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace a run that is already in that folder"
     )
+
+
+def add_learning(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("learning")
+    group.add_argument("--critic", choices=("quadratic", "mlp"), help="least squares (the default), or the paper's network")
+    group.add_argument("--steps", type=count, metavar="N", help="steps to train for, such as 5e6 (default: until it converges, within limits)")
+    group.add_argument("--step-size", type=positive, metavar="A", help="a fixed step, as the paper's 0.005 (default: adaptive)")
+    group.add_argument("--average", choices=("tail", "best"), help="average the later iterates (the default), or the paper's best ten")
+    group.add_argument("--schedule", choices=("pi", "paper"), default="pi", help="how the multiplier moves for a delta (default: pi)")
+
+
+def add_mpc(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("scenario MPC")
+    group.add_argument("--scenarios", type=count, default=20, metavar="S", help="noise sequences in a plan (default: 20)")
+    group.add_argument("--horizon", type=count, default=5, metavar="T", help="steps in a plan (default: 5)")
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=count, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786")

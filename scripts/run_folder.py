@@ -13,7 +13,7 @@ from cclqr_gym.storage import write_json
 
 FORMAT = 1
 RUNS = Path("runs")
-PACKAGES = ("cclqr-gym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
+PACKAGES = ("cclqr-gym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "numba")
 # All that a run writes. Overwriting removes these and nothing else.
 CONTENTS = (
     "results.json",
@@ -57,6 +57,11 @@ def begin(folder: Path, command: str, settings: dict[str, Any], problem: Problem
             shutil.rmtree(path)
         elif path.name != "problem.json":  # it may be the user's only copy, so it is only ever replaced
             path.unlink(missing_ok=True)
+    describe(folder, command, settings, problem)
+
+
+def describe(folder: Path, command: str, settings: dict[str, Any], problem: Problem) -> None:
+    """Record the problem, the settings and the versions."""
     versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
     write_json(
         folder / "run.json",

@@ -1,0 +1,53 @@
+"""The state from which `train --resume` goes on. A zip's checksums show any damage."""
+
+import io
+import json
+import pickle
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from cclqr_gym import InputError
+from cclqr_gym.storage import atomic, check_format
+
+FORMAT = 1
+LATEST, PREVIOUS = "checkpoint.zip", "checkpoint.previous.zip"
+
+
+def model_bytes(model: Any) -> bytes:
+    """The content of an SB3 `model.zip`."""
+    buffer = io.BytesIO()
+    model.save(buffer)
+    return buffer.getvalue()
+
+
+def save(folder: Path, model: Any, rows: list[dict[str, float]]) -> None:
+    """Write a checkpoint. Whenever this is cut short, the one before is still there."""
+    content = model_bytes(model)
+    if (folder / LATEST).exists():
+        (folder / LATEST).replace(folder / PREVIOUS)
+    with atomic(folder / LATEST) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("state.json", json.dumps({"format": FORMAT, "curves": rows}))
+        archive.writestr("model.zip", content)
+        if hasattr(model, "replay_buffer"):
+            archive.writestr("replay_buffer.pkl", pickle.dumps(model.replay_buffer))
+
+
+def load(folder: Path, learner: Any, env: Any) -> tuple[Any, list[dict[str, float]]] | None:
+    """The learner and its curves from the newest checkpoint, or None if there is none yet."""
+    found = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
+    if not found:
+        return None
+    try:
+        with zipfile.ZipFile(found[0]) as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        state, content = json.loads(members["state.json"]), members["model.zip"]
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
+        remedy = "to go on from the one before" if len(found) > 1 else "to start again"
+        raise InputError(f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}") from None
+    check_format(found[0], state["format"], FORMAT)
+    model = learner.load(io.BytesIO(content), env)
+    if hasattr(model, "replay_buffer"):
+        model.load_replay_buffer(io.BytesIO(members["replay_buffer.pkl"]))
+    return model, state["curves"]

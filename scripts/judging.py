@@ -1,0 +1,31 @@
+"""The figures that are reported for a controller: exact where that is true, and simulated elsewhere."""
+
+from typing import Any
+
+from cclqr_gym import Controller, Problem, evaluate, score
+from cclqr_gym.scripts.printing import percent
+
+SIMULATED_STEPS = 4_000_000
+
+
+def judge(problem: Problem, controller: Controller) -> dict[str, Any]:
+    """`cost` and `risk` without exploration, and their `basis`: exact, simulated or diverges."""
+    exact = score(problem, controller)
+    if not exact.caveats:
+        return {"cost": exact.cost, "risk": exact.risk, "basis": "exact" if exact.stable else "diverges"}
+    found = evaluate(problem, controller, steps=SIMULATED_STEPS // (1 + problem.n // 8))
+    basis = "diverges" if found.diverged else "simulated"
+    cost = exact.cost if exact.cost_is_exact else found.cost
+    return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis}
+
+
+def cells(figures: dict[str, Any]) -> list[str]:
+    """Cost, risk and basis, for a table."""
+    if figures["basis"] == "diverges":
+        return ["-", "-", "diverges"]
+    return [f"{figures['cost']:.7g}", percent(figures["risk"], 5 if figures["basis"] == "exact" else 3), figures["basis"]]
+
+
+def lqr(problem: Problem) -> Controller:
+    """The controller that ignores the constraints."""
+    return Controller.for_problem(problem, problem.lqr_gain)

@@ -1,0 +1,118 @@
+"""Compute the optimal controller from the model."""
+
+import argparse
+import sys
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, score, solve
+from cclqr_gym.descent import descend
+from cclqr_gym.optimum import Solution
+from cclqr_gym.problem import multipliers
+from cclqr_gym.scripts import options, run_folder
+from cclqr_gym.scripts.cli import main
+from cclqr_gym.scripts.judging import cells, judge, lqr
+from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
+
+METHODS = ("riccati", "sdp", "npg", "gnpg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_goal(parser)
+    options.add_problem(parser)
+    options.add_affine(parser)
+    parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default="riccati",
+        help="a search over Riccati equations (the default), the paper's SDP, or its known-model policy gradient",
+    )
+    options.add_out(parser, "print only")
+
+
+def run(args: argparse.Namespace) -> int:
+    problem = load_problem(args.problem).with_delta(args.delta)
+    if args.out:
+        run_folder.require_free(args.out, args.overwrite)
+    solution = _solution(problem, args)
+    figures = judge(problem, solution.controller)
+    _print_solution(problem, args, solution, figures)
+    if args.out:
+        settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
+        run_folder.begin(args.out, "solve", settings, problem)
+        results = figures | {"lam": solution.lam, "caveats": solution.score.caveats}
+        run_folder.finish(args.out, problem, solution.controller, results)
+        print(f"Wrote controller.json and summary.png to {args.out}")
+    sys.stdout.flush()
+    if figures["basis"] == "diverges":
+        raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
+    if args.lam is None and "risk_ci" in figures and (figures["risk_ci"][:, 0] > problem.deltas).any():
+        raise InfeasibleError(
+            f"the design's simulated risk is {percent(figures['risk'], 3)}, above delta = {percent(problem.deltas)}. "
+            "Use train, which needs none of its assumptions"
+        )
+    return 0
+
+
+def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
+    if args.method == "riccati":
+        return solve(problem, lam=args.lam, affine=args.affine)
+    if args.affine:
+        raise InputError(f"--method {args.method} finds linear gains only; leave it out to use --affine")
+    if args.method == "sdp":
+        if args.lam is not None:
+            raise InputError("the SDP needs a delta, and cannot take --lam; use another --method")
+        from cclqr_gym.baselines.sdp import solve_sdp
+
+        return solve_sdp(problem)
+    # For a delta, the multiplier comes from the Riccati search, and the gradient method must then arrive there.
+    reference = solve(problem, lam=args.lam)
+    lam = multipliers(reference.lam, len(problem.constraints))
+    K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
+    found = score(problem, K)
+    if not np.allclose([found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0):
+        raise InfeasibleError(
+            f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
+            "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
+        )
+    return Solution(Controller.for_problem(problem, K), found, lam, reference.local)
+
+
+def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
+    goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
+    print(f"{problem.name}, {goal}, by {args.method}\n")
+    print_controller(solution.controller)
+    base, design = judge(problem, lqr(problem)), solution.score
+    rows = [["CLQR", *cells(figures)], ["LQR", *cells(base)]]
+    if design.caveats:
+        rows.insert(1, ["CLQR, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
+    print_table(["", "cost", "risk", ""], rows)
+    print(f"\nMultiplier: {numbers(solution.lam, 6)}")
+    if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
+        print(f"Price of safety over LQR: {price:.6g} ({100 * price / base['cost']:.3g} %)")
+    if args.lam is None:
+        for label in np.array(problem.labels())[solution.lam == 0]:
+            print(f"Slack: {label} is met without any effort.")
+    for caveat in design.caveats:
+        print(f"Note: {caveat}.")
+    if solution.local:
+        print("Note: this is a local optimum. A cheaper controller may exist.")
+    if not args.affine:
+        _print_offset_saving(problem, args.lam, solution)
+
+
+def _print_offset_saving(problem: Problem, lam: list[float] | None, linear: Solution) -> None:
+    try:
+        affine = solve(problem, lam=lam, affine=True).score
+    except InfeasibleError:
+        return
+    before, after = linear.score.lagrangian(lam or 0), affine.lagrangian(lam or 0)
+    if after < before * (1 - 1e-5):
+        what, hedge = "cost + lam·risk" if lam else "cost", "about " * bool(affine.caveats)
+        print(f"An offset (--affine) would save {hedge}{before - after:.4g}, for a {what} of {after:.7g}.")
+
+
+if __name__ == "__main__":
+    sys.exit(main(["solve", *sys.argv[1:]]))

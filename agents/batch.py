@@ -94,7 +94,9 @@ class Critic(Protocol):
         """The value of each column."""
 
 
-def advantages(batch: Batch, rewards: Array, value: Callable[[Array], Array], gamma: float, eta: float) -> tuple[Array, Array]:
+def advantages(
+    batch: Batch, rewards: Array, value: Callable[[Array], Array], gamma: float, eta: float
+) -> tuple[Array, Array]:
     """Each step's generalised advantage estimate Σ (γη)^l d[k + l], and the value of the state before it."""
     rollout = batch.rollout
     values = value(batch.all_z).reshape(-1, rewards.shape[1])

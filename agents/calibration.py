@@ -57,7 +57,9 @@ class _Measurement:
         return self.shares.std(axis=1, ddof=1) * math.sqrt(self.length / steps)
 
 
-def calibrate(sampler: Sampler, actor: Actor, lam: Array, delta: Array, affine: bool, budget: int) -> tuple[Actor, Verdict]:
+def calibrate(
+    sampler: Sampler, actor: Actor, lam: Array, delta: Array, affine: bool, budget: int
+) -> tuple[Actor, Verdict]:
     """The trimmed actor and its verdict. No measurement takes more than about `budget` steps."""
     budget = max(budget, 20_000)
     slopes = _Slopes(sampler, actor, lam, affine, min(budget / 4, 2e6))
@@ -69,11 +71,15 @@ def calibrate(sampler: Sampler, actor: Actor, lam: Array, delta: Array, affine: 
     for size in (steps / 8, steps / 4, steps, steps):
         if found.diverged:
             break
-        change, lam = slopes.correction(found.risk - np.maximum(delta - MARGIN * found.error(steps), delta / 2), lam)
+        change, lam = slopes.correction(
+            found.risk - np.maximum(delta - MARGIN * found.error(steps), delta / 2), lam
+        )
         actor = actor.moved(change)
         found = _measure(sampler, actor, len(delta), size, burn_in)
     tail = (1 - CONFIDENCE) / len(found.risk)
-    bound = np.array([risk_interval(share, found.length, 2 * slopes.memory, tail)[1] for share in found.shares])
+    bound = np.array(
+        [risk_interval(share, found.length, 2 * slopes.memory, tail)[1] for share in found.shares]
+    )
     # A loop slower than the burn-in has not shown its long-run risk, so nothing is claimed for it.
     if found.diverged or burn_in < 4 * slopes.memory:
         bound = np.ones_like(bound)

@@ -30,7 +30,8 @@ from .start import find_start, given_start, untrained
 
 VARIANCE = 5.0, 0.01  # of the exploration noise at the start and at the end, in units of `exploration`²
 HELD_SHARE = 0.1  # the actor waits this share of the run for a critic worth following
-RUNAWAY = 30.0  # a state this many times its size at the start shows an unstable loop
+SPREAD = 3.0  # of the networks' inputs at the start: they shrink as the actor improves
+RUNAWAY = 20 * SPREAD  # a state of this size shows an unstable loop
 REVIEWS = 100  # logs, and updates of the multipliers, in a run
 TOLERANCE = 0.02
 
@@ -60,11 +61,24 @@ class LinearDDPG(DDPG):
         **options: Any,
     ) -> None:
         self.format = FORMAT
-        defaults = {"learning_rate": 2e-3, "batch_size": 512, "tau": 0.02, "gamma": 0.95, "learning_starts": 10_000}
-        super().__init__(policy, as_sb3(env), replay_buffer_class=RepricedBuffer, **defaults | options | {"device": "cpu"})
+        defaults = {
+            "learning_rate": 3e-3,
+            "batch_size": 512,
+            "buffer_size": 400_000,
+            "tau": 0.05,
+            "gamma": 0.9,
+            "learning_starts": 10_000,
+        }
+        super().__init__(
+            policy, as_sb3(env), replay_buffer_class=RepricedBuffer, **defaults | options | {"device": "cpu"}
+        )
         self.affine, self.actor_learning_rate = affine, actor_learning_rate
         self.delta = None if delta is None else risk_levels(delta, None)
-        self.search = None if self.delta is None else MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
+        self.search = (
+            None
+            if self.delta is None
+            else MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
+        )
         self.converged, self.setbacks, self.check_steps = False, 0, 0
         self.lam: Array | None = None
         self.verdict: Verdict | None = None
@@ -99,7 +113,9 @@ class LinearDDPG(DDPG):
         self._monitor = make_sampler(self.env, self._rng.integers(2**63)).fork(self._rng.integers(2**63))
         if self._briefing is None:
             self._begin()
-        self._scorecard = self._monitor.scorecard(self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2)
+        self._scorecard = self._monitor.scorecard(
+            self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2
+        )
         self._last_obs, self._reviewed = None, 0 if reset_num_timesteps else self._reviewed
         never = 2**62  # SB3 logs by episodes; `_review` logs by steps
         super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
@@ -131,12 +147,19 @@ class LinearDDPG(DDPG):
         x = rollout.before() - briefing.target[:, None]
         K, offset = start.law(briefing)
         white = whitener(x @ x.T / x.shape[1])
-        self.policy.frame.assign(K=K, offset=offset, target=briefing.target, white=white, affine=self.affine, unit=3 * self._std)
+        self.policy.frame.assign(
+            K=K,
+            offset=offset,
+            target=briefing.target,
+            white=SPREAD * white,
+            affine=self.affine,
+            unit=3 * self._std,
+        )
         self.gamma = max(self.gamma, 1 - 1 / (5 * Batch(rollout, xi, briefing.target, False).memory))
         if self.search is not None:
             self.search.update(monitor.collect(start.quiet(), 8192)[0], 0.0)
         rewards = rollout.rewards if self.search is None else penalised(rollout, self.search.lam)
-        self._reward_scale = float(np.median(rewards)), 2 * float(rewards.std()) or 1.0
+        self._reward_scale = float(np.median(rewards)), float(rewards.std()) or 1.0
         self._prepare_buffer()
 
     def _prepare_buffer(self) -> None:
@@ -155,7 +178,10 @@ class LinearDDPG(DDPG):
             self.search.update(self._monitor.collect(self._actor().quiet(), 32768)[0], 0.1 * learning)
             self.lam = self.search.lam if self.lam is None else 0.8 * self.lam + 0.2 * self.search.lam
             self._prepare_buffer()
-            record(self.logger, {"multiplier/lam": self.search.lam, "multiplier/risk_without_exploration": self.search.risk})
+            record(
+                self.logger,
+                {"multiplier/lam": self.search.lam, "multiplier/risk_without_exploration": self.search.risk},
+            )
             self._last_obs = self._last_obs if self._monitor.snapshot() else self.env.reset()  # type: ignore[union-attr, assignment]
         means, self._recent = np.mean(self._recent, axis=0), []
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
@@ -169,21 +195,37 @@ class LinearDDPG(DDPG):
         self.converged = is_stationary(self._monitor, self._actor(), self.lam, self.affine, TOLERANCE)
         if self.search is not None:
             before, lam = self._actor(), self.search.lam if self.lam is None else self.lam
-            after, self.verdict = calibrate(self._monitor, before, lam, self.search.delta, self.affine, 10 * self.num_timesteps)
+            after, self.verdict = calibrate(
+                self._monitor, before, lam, self.search.delta, self.affine, 10 * self.num_timesteps
+            )
             self.policy.move(after.weights - before.weights)
         self.check_steps = self._monitor.taken
 
     def _noise_std(self) -> Array:
         return self._std * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))
 
-    def _sample_action(self, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> tuple[Array, Array]:
+    def _sample_action(
+        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
+    ) -> tuple[Array, Array]:
         # Noise in physical units from the first step on: SB3's warm-up would sample the whole action box.
         K, offset = self.policy.law()
-        u = offset - np.asarray(self._last_obs) @ K.T + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
+        u = (
+            offset
+            - np.asarray(self._last_obs) @ K.T
+            + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
+        )
         u = np.clip(u, *self.policy.frame.limits.numpy())
         return u, self.policy.scale_action(u)
 
-    def _store_transition(self, replay_buffer: Any, buffer_action: Array, new_obs: Any, reward: Array, dones: Array, infos: list[dict[str, Any]]) -> None:
+    def _store_transition(
+        self,
+        replay_buffer: Any,
+        buffer_action: Array,
+        new_obs: Any,
+        reward: Array,
+        dones: Array,
+        infos: list[dict[str, Any]],
+    ) -> None:
         self._prepare_buffer()
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
         ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if "violations" in info]
@@ -192,7 +234,9 @@ class LinearDDPG(DDPG):
     def _update_learning_rate(self, optimizers: Any) -> None:
         remaining = self._current_progress_remaining
         update_learning_rate(self.critic.optimizer, self.lr_schedule(remaining) * max(remaining, 0.1))
-        update_learning_rate(self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * (remaining < 1 - HELD_SHARE))
+        update_learning_rate(
+            self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * (remaining < 1 - HELD_SHARE)
+        )
 
     def _setup_model(self) -> None:
         check_format("the model", self.format, FORMAT)

@@ -75,14 +75,27 @@ class FramedCritic(ContinuousCritic):
         return (self.q1_forward(obs, actions),)
 
     def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return self.q_networks[0](torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1))
+        return self.q_networks[0](
+            torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1)
+        )
 
 
 class LinearTD3Policy(TD3Policy):
     """u = -Kx + offset, with a (10, 50) tanh critic."""
 
-    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Box, lr_schedule: Schedule, **options: Any) -> None:
-        options |= {"net_arch": {"pi": [], "qf": list(HIDDEN)}, "activation_fn": nn.Tanh, "n_critics": 1}
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Box,
+        lr_schedule: Schedule,
+        **options: Any,
+    ) -> None:
+        options |= {
+            "net_arch": {"pi": [], "qf": list(HIDDEN)},
+            "activation_fn": nn.Tanh,
+            "n_critics": 1,
+            "optimizer_kwargs": {"fused": True},
+        }
         super().__init__(observation_space, action_space, lr_schedule, **options)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -112,7 +125,9 @@ class LinearTD3Policy(TD3Policy):
         frame = {name: buffer.numpy() for name, buffer in self.frame.named_buffers()}
         scaled = frame["unit"][:, None] * self.theta
         change = scaled[:, :-1] @ frame["white"]
-        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame["affine"]
+        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame[
+            "affine"
+        ]
 
     def move(self, change: Array) -> None:
         """Add change·[x - target; 1] to the input."""

@@ -40,6 +40,7 @@ class Guard:
     history: list[Progress]
     trust: float = 1.0
     failures: int = 0
+    streak: int = 0  # failures with no good batch between them
     taken_back: int = 0
     age: int = 0  # steps since the episodes were restarted
     reward: float = -np.inf
@@ -59,7 +60,7 @@ class Guard:
             return False
         self.history = [self.history[0], *self.history[1:][-DEPTH:], progress.copy()]
         self.trust, self.age = min(1.0, 1.1 * self.trust), self.age + len(rewards)
-        self.failures = 0 if self.trust > 0.9 else self.failures
+        self.streak, self.failures = 0, 0 if self.trust > 0.9 else self.failures
         self.reward_std, self.radius = float(rewards.std()), min(self.radius, batch.radius)
         self.lam, self.risk = lam, self.risk if risk is None else risk
         # While the state is still spreading from its start, a falling reward proves nothing.
@@ -69,11 +70,11 @@ class Guard:
     def retreat(self) -> Progress:
         """An earlier state: one update back at first, and twice as far with each further failure."""
         self.history = self.history[: max(1, len(self.history) - 2 ** min(self.failures, 6))]
-        self.failures, self.taken_back = self.failures + 1, self.taken_back + 1
+        self.streak, self.failures, self.taken_back = self.streak + 1, self.failures + 1, self.taken_back + 1
         self.trust, self.reward, self.age = max(self.trust / 2, 0.01), -np.inf, 0
         if len(self.history) == 1:
             self.radius = np.inf
-            if self.failures > PATIENCE:
+            if self.streak > PATIENCE:
                 raise InputError(
                     "the loop keeps diverging, even under the starting gain. "
                     "Give a stabilising initial_gain, and check that input_limit leaves the plant controllable"

@@ -11,7 +11,7 @@ HIDDEN = (10, 50)
 STEP_SIZE = 0.005  # the paper's α_c: the mean squared change of the scaled values in one step
 GRADIENT_SAMPLES = 8192
 # The Gauss-Newton matrix is most of the work, and changes slowly: it is a running mean, renewed now and then.
-MATRIX_SAMPLES, MATRIX_PERIOD = 2048, 8
+MATRIX_SAMPLES, MATRIX_PERIOD = 2048, 16
 CHUNK = 2048  # columns whose hidden layers fit in the processor's cache
 
 
@@ -42,7 +42,7 @@ class MLPCritic:
         chosen = slice(None, None, max(1, batch.size // GRADIENT_SAMPLES) | 1)  # odd, to visit every copy
         z = torch.from_numpy(batch.z[:, chosen].copy())
         self.scale = spread if self.updates == 0 else 0.9 * self.scale + 0.1 * spread
-        if self.updates % MATRIX_PERIOD == 0 or self.updates < 4 * MATRIX_PERIOD:
+        if self.updates % MATRIX_PERIOD == 0 or self.updates < MATRIX_PERIOD:
             self._renew_matrix(z[:, :: max(1, z.shape[1] // MATRIX_SAMPLES)])
         weights = torch.from_numpy(-advantage[chosen] / np.float32(self.scale * z.shape[1]))
         s = torch.cat([((slope * weights) @ inputs.T).ravel() for slope, inputs in self._sensitivities(z)])
@@ -53,7 +53,9 @@ class MLPCritic:
         return advantage
 
     def _renew_matrix(self, z: torch.Tensor) -> None:
-        jacobian = torch.cat([(slope[:, None] * inputs).flatten(0, 1) for slope, inputs in self._sensitivities(z)])
+        jacobian = torch.cat(
+            [(slope[:, None] * inputs).flatten(0, 1) for slope, inputs in self._sensitivities(z)]
+        )
         latest = jacobian @ jacobian.T / z.shape[1]
         self.matrix = latest if self.updates == 0 else (self.matrix + latest) / 2
         self.cholesky = torch.linalg.cholesky(self.matrix.double() + 1e-2 * torch.eye(len(latest)))
@@ -65,10 +67,11 @@ class MLPCritic:
 
     def _forward(self, layers: list[torch.Tensor], z: torch.Tensor) -> list[torch.Tensor]:
         activations = [z]
-        for layer in layers:
-            total = torch.addmm(layer[:, -1:], layer[:, :-1], activations[-1])
-            activations.append(total if layer is layers[-1] else total.tanh_())
-        return activations
+        for layer in layers[:-1]:
+            # tanh(s) = 2·sigmoid(2s) - 1, which torch computes several times faster.
+            doubled = torch.addmm(layer[:, -1:], layer[:, :-1], activations[-1], beta=2, alpha=2)
+            activations.append(doubled.sigmoid_().mul_(2).sub_(1))
+        return [*activations, torch.addmm(layers[-1][:, -1:], layers[-1][:, :-1], activations[-1])]
 
     def _sensitivities(self, z: torch.Tensor) -> list[tuple[torch.Tensor, torch.Tensor]]:
         """For each layer, ∂V by its sums and its inputs with a 1. Their outer product is a sample's Jacobian."""
@@ -77,4 +80,6 @@ class MLPCritic:
         slopes = [ones]
         for layer, hidden in zip(layers[:0:-1], activations[-2:0:-1], strict=True):
             slopes.insert(0, layer[:, :-1].T @ slopes[0] * (1 - hidden**2))
-        return [(slope, torch.cat([inputs, ones])) for slope, inputs in zip(slopes, activations, strict=False)]
+        return [
+            (slope, torch.cat([inputs, ones])) for slope, inputs in zip(slopes, activations, strict=False)
+        ]

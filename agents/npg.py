@@ -137,7 +137,9 @@ class NPG(LinearAlgorithm):
         scalars: dict[str, Any] = {}
         if batch is not None and guard.accepts(now, batch, rewards, risk):
             cost = None if rollout.quadratic_costs is None else rollout.quadratic_costs.mean()
-            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(training, batch, rewards, monitor)
+            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(
+                training, batch, rewards, monitor
+            )
         else:
             training.progress = guard.retreat()
             sampler.reset()
@@ -153,7 +155,10 @@ class NPG(LinearAlgorithm):
         now.memory = max(batch.memory, float(np.sqrt(now.memory * batch.memory)))
         training.episodic |= bool(batch.rollout.terminated.any())
         gamma, eta = EPISODIC if training.episodic else (1.0, training.critic.eta)
-        gamma, eta = gamma if self.gamma is None else self.gamma, eta if self.gae_lambda is None else self.gae_lambda
+        gamma, eta = (
+            gamma if self.gamma is None else self.gamma,
+            eta if self.gae_lambda is None else self.gae_lambda,
+        )
 
         found = estimate(batch, training.critic.fit(batch, rewards, gamma, eta))
         now.pace.observe(found)
@@ -161,10 +166,14 @@ class NPG(LinearAlgorithm):
         now.actor = actor.moved(actor.exploration @ step @ batch.to_weights)
 
         lam = np.zeros(0) if search is None else search.lam
-        now.average.add(batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, lam=lam)
+        now.average.add(
+            batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, lam=lam
+        )
         scalars = {
             "rollout/return": reward,
-            "train/gradient_norm": np.linalg.norm(np.linalg.solve(actor.exploration.T, found.moments @ batch.lift.T)),
+            "train/gradient_norm": np.linalg.norm(
+                np.linalg.solve(actor.exploration.T, found.moments @ batch.lift.T)
+            ),
             "train/critic_loss": found.error**2 * batch.size,
             "train/step_size": np.linalg.norm(step),
             "train/exploration": np.linalg.norm(actor.exploration) / np.sqrt(len(step)),
@@ -225,7 +234,9 @@ class NPG(LinearAlgorithm):
         elif untouched and state.briefing.task == briefing.task:
             return
         else:  # another task, or parameters set from outside: what was averaged no longer counts
-            actor = Actor.from_law(controller.K, controller.offset, state.progress.actor.exploration, briefing)
+            actor = Actor.from_law(
+                controller.K, controller.offset, state.progress.actor.exploration, briefing
+            )
         critic = CRITICS[self.critic](len(briefing.target), int(self._seed(3).generate_state(1)[0]))
         search = None if self.delta is None else MultiplierSearch(self.delta, self.schedule)
         if search is not None:
@@ -249,7 +260,9 @@ class NPG(LinearAlgorithm):
             self._deliver(actor, training.briefing)
 
     def _scorecard(self, sampler: Sampler) -> Scorecard | None:
-        return sampler.scorecard(self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2)
+        return sampler.scorecard(
+            self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2
+        )
 
 
 class GNPG(NPG):

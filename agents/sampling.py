@@ -48,7 +48,9 @@ class Actor:
 
     @classmethod
     def from_law(cls, K: Array, offset: Array, exploration: Array | None, briefing: Briefing) -> "Actor":
-        return cls(np.column_stack([-K, offset - briefing.operating_input - K @ briefing.target]), exploration)
+        return cls(
+            np.column_stack([-K, offset - briefing.operating_input - K @ briefing.target]), exploration
+        )
 
 
 class Sampler(ABC):
@@ -111,12 +113,21 @@ class BatchedSampler(Sampler):
 
     def snapshot(self) -> dict[str, Any]:
         simulator = self._simulator
-        return {"x": simulator.x.copy(), "age": simulator.age.copy(), "bound": simulator.bound, "rng": simulator.rng.bit_generator.state}
+        return {
+            "x": simulator.x.copy(),
+            "age": simulator.age.copy(),
+            "bound": simulator.bound,
+            "rng": simulator.rng.bit_generator.state,
+        }
 
     def restore(self, snapshot: dict[str, Any] | None) -> None:
         simulator = self._simulator
         if snapshot is not None and snapshot["x"].shape == simulator.x.shape:
-            simulator.x, simulator.age, simulator.bound = snapshot["x"].copy(), snapshot["age"].copy(), snapshot["bound"]
+            simulator.x, simulator.age, simulator.bound = (
+                snapshot["x"].copy(),
+                snapshot["age"].copy(),
+                snapshot["bound"],
+            )
             simulator.rng.bit_generator.state = snapshot["rng"]
 
     def scorecard(self, delta: Any, affine: bool, exploration: Any) -> Scorecard:
@@ -135,7 +146,11 @@ class _StepLocals:
     def __call__(self) -> dict[str, Any]:
         rollout, t, copies = self.rollout, self.t, self.copies
         vectors = {"new_obs": rollout.states[:, t + 1, copies].T, "actions": rollout.actions[:, t, copies].T}
-        return vectors | {"rewards": rollout.rewards[t, copies], "dones": rollout.done[t, copies], "infos": self}
+        return vectors | {
+            "rewards": rollout.rewards[t, copies],
+            "dones": rollout.done[t, copies],
+            "infos": self,
+        }
 
     def __len__(self) -> int:
         return self.copies.stop - self.copies.start
@@ -165,7 +180,10 @@ class SteppingSampler(Sampler):
         xi = self._rng.standard_normal((len(K), steps, self.copies))
         push = offset + (0 * xi.T if actor.exploration is None else xi.T @ actor.exploration.T).swapaxes(0, 1)
         states, actions = np.empty((K.shape[1], steps + 1, self.copies)), np.empty(xi.shape)
-        rewards, (done, terminated, diverged) = np.empty(xi.shape[1:]), np.zeros((3, *xi.shape[1:]), dtype=bool)
+        rewards, (done, terminated, diverged) = (
+            np.empty(xi.shape[1:]),
+            np.zeros((3, *xi.shape[1:]), dtype=bool),
+        )
         finals, costs, violations = [np.empty((K.shape[1], 0))], [], []
         states[:, 0] = self._x.T
         for t in range(steps):
@@ -179,19 +197,32 @@ class SteppingSampler(Sampler):
                 violations.append(info.get("violations", info.get("cost")))
                 if done[t, i]:
                     finals.append(np.reshape(info["terminal_observation"], (-1, 1)))
-                    terminated[t, i], diverged[t, i] = not info.get("TimeLimit.truncated"), info.get("diverged", False)
+                    terminated[t, i], diverged[t, i] = (
+                        not info.get("TimeLimit.truncated"),
+                        info.get("diverged", False),
+                    )
             self.taken += self.copies
             if self.on_step is not None:
-                found = {"new_obs": observations, "actions": given, "rewards": rewards[t], "dones": done[t], "infos": infos}
+                found = {
+                    "new_obs": observations,
+                    "actions": given,
+                    "rewards": rewards[t],
+                    "dones": done[t],
+                    "infos": infos,
+                }
                 self.on_step(found.copy)
-            if not np.abs(self._x).max() < 1e15:  # someone else's plant need not stop itself before it overflows
+            if (
+                not np.abs(self._x).max() < 1e15
+            ):  # someone else's plant need not stop itself before it overflows
                 diverged[t] = True
                 self.reset()
         rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None)
         if all(cost is not None for cost in costs):
             rollout.quadratic_costs = np.reshape(costs, rewards.shape)
         if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
-            rollout.violations = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
+            rollout.violations = (
+                np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
+            )
         return rollout, xi.reshape(len(K), -1)
 
 
@@ -201,7 +232,9 @@ def make_sampler(env: VecEnv, seed: Any) -> Sampler:
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
     copies = env.num_envs * math.ceil(COPIES / env.num_envs)
     if type(env) is ChanceConstrainedLQRVecEnv:
-        return BatchedSampler(Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs)
+        return BatchedSampler(
+            Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs
+        )
     plants = [_plain(each) for each in env.envs] if type(env) is DummyVecEnv else [None]
     if all(plant is not None and plant[:2] == plants[0][:2] for plant in plants):
         _, time_limit, dynamics = plants[0]

@@ -12,10 +12,10 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-import scipy
 
 from cclqr_gym import Controller, InputError, Problem, score, solve
-from cclqr_gym.exact import Signals, closed_loop, tail
+from cclqr_gym.duals import variance_bound
+from cclqr_gym.exact import Signals, closed_loop
 from cclqr_gym.linalg import factor, lyapunov
 from cclqr_gym.optimum import Solution, has_mean, require_linear
 from cclqr_gym.validation import Array
@@ -68,25 +68,6 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
     if (signals.upper < 0).any() or (signals.lower > 0).any():
         raise InputError(f"the SDP cannot handle a set point that lies beyond a limit. {REMEDY}, which can")
     raise InputError(f"the SDP solver failed on this problem: it gave no answer that checks out. {REMEDY}")
-
-
-def variance_bound(lower: float, upper: float, delta: float) -> float:
-    """The largest variance at which a zero-mean Gaussian leaves (lower, upper) with chance at most delta.
-
-    It is infinite where narrowing the signal does nothing for the risk: for one limit with delta >= 0.5,
-    and for a mean that is not between the limits.
-    """
-    near, far = sorted((upper, -lower))
-    if near <= 0 or (far == math.inf and delta >= 0.5):
-        return math.inf
-    z = -scipy.special.ndtri(delta)
-    if far < math.inf:
-        # The nearer limit takes at least half of the risk.
-        beyond = 1 - scipy.special.ndtri(delta / 2)
-        z = scipy.optimize.brentq(
-            lambda z: tail(np.array([z, z * far / near])).sum() - delta, 0.0, beyond, xtol=1e-300
-        )
-    return float((near / z) ** 2)
 
 
 def _solution(problem: Problem, K: Array, lam: Array) -> Solution:

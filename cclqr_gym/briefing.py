@@ -31,7 +31,15 @@ class Briefing:
     @classmethod
     def of(cls, problem: Problem, lam: Array) -> "Briefing":
         limits = [[c.lower, c.epsilon] for c in problem.constraints]
-        parts = (problem.A, problem.B, problem.Q, problem.R, problem.noise.w_covariance, np.array(limits), lam)
+        parts = (
+            problem.A,
+            problem.B,
+            problem.Q,
+            problem.R,
+            problem.noise.w_covariance,
+            np.array(limits),
+            lam,
+        )
         task = hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
         settings = problem.input_limit, problem.initial_gain, problem.exploration
         return cls(problem.target, problem.operating_input, *settings, task)

@@ -102,7 +102,14 @@ def evaluate(
 
     costs, shares = totals[0] / length, totals[1:] / length
     memory = time_constant(problem, policy)
-    facts = (diverged, burn_in >= 4 * memory, exact, replicas * length, costs, _decision_time(actor, simulator.x))
+    facts = (
+        diverged,
+        burn_in >= 4 * memory,
+        exact,
+        replicas * length,
+        costs,
+        _decision_time(actor, simulator.x),
+    )
     if diverged:
         unknown = np.full(len(shares), np.nan)
         return Evaluation(

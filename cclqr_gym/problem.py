@@ -97,9 +97,9 @@ class Problem(check.Frozen):
                 f"a state-space system is needed, but found {type(system).__name__}; convert it first"
             )
         period = getattr(system, "dt", None)
-        if period and period is not True:  # True means discrete, with no period stated
-            if not np.isclose(arguments.setdefault("dt", period), period):
-                raise InputError(f"dt is {arguments['dt']}, but the system is sampled every {period}")
+        stated = period and period is not True  # True means discrete, with no period stated
+        if stated and not np.isclose(arguments.setdefault("dt", period), period):
+            raise InputError(f"dt is {arguments['dt']}, but the system is sampled every {period}")
         arguments.setdefault("states", getattr(system, "state_labels", None))
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
         return cls(system.A, system.B, **{"continuous": not period} | arguments)

@@ -115,7 +115,9 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows({key: cell(value) for key, value in plain(row).items()} for row in rows)
     write_text(path, text.getvalue())

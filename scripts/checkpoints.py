@@ -45,7 +45,9 @@ def load(folder: Path, learner: Any, env: Any) -> tuple[Any, list[dict[str, floa
         state, content = json.loads(members["state.json"]), members["model.zip"]
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
         remedy = "to go on from the one before" if len(found) > 1 else "to start again"
-        raise InputError(f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}") from None
+        raise InputError(
+            f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}"
+        ) from None
     check_format(found[0], state["format"], FORMAT)
     model = learner.load(io.BytesIO(content), env)
     if hasattr(model, "replay_buffer"):

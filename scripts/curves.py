@@ -36,7 +36,11 @@ class Curves(KVWriter):
         if not self.rows:
             return None
         risks = [[value for key, value in row.items() if key.startswith("rollout/risk")] for row in self.rows]
-        return {"steps": [r["steps"] for r in self.rows], "cost": [r["rollout/cost"] for r in self.rows], "risk": risks}
+        return {
+            "steps": [r["steps"] for r in self.rows],
+            "cost": [r["rollout/cost"] for r in self.rows],
+            "risk": risks,
+        }
 
 
 class EventFile(KVWriter):

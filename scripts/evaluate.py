@@ -20,22 +20,49 @@ BASELINES = ("lqr", "clqr", "mpc")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("controllers", nargs="+", metavar="CONTROLLER", help="lqr, clqr, mpc, a run folder or a controller.json")
-    parser.add_argument("--lam", type=options.each(options.not_negative), metavar="L", help="mpc's multiplier (default: clqr's)")
-    parser.add_argument("--delta", type=options.each(options.probability), metavar="D", help="clqr's delta (default: the problem's own)")
+    parser.add_argument(
+        "controllers",
+        nargs="+",
+        metavar="CONTROLLER",
+        help="lqr, clqr, mpc, a run folder or a controller.json",
+    )
+    parser.add_argument(
+        "--lam",
+        type=options.each(options.not_negative),
+        metavar="L",
+        help="mpc's multiplier (default: clqr's)",
+    )
+    parser.add_argument(
+        "--delta",
+        type=options.each(options.probability),
+        metavar="D",
+        help="clqr's delta (default: the problem's own)",
+    )
     options.add_problem(parser, None, "that of the runs, or else uav")
     options.add_affine(parser)
-    parser.add_argument("--steps", type=options.count, metavar="N", help="for each controller (default: 1e6, or 2e5 with mpc)")
-    parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)")
+    parser.add_argument(
+        "--steps", type=options.count, metavar="N", help="for each controller (default: 1e6, or 2e5 with mpc)"
+    )
+    parser.add_argument(
+        "--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)"
+    )
     parser.add_argument("--json", action="store_true", help="print a JSON list and nothing else")
     options.add_mpc(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    names = [name if Path(name).exists() or "/" in name else choice("controller", name, BASELINES) for name in args.controllers]
-    problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
+    names = [
+        name if Path(name).exists() or "/" in name else choice("controller", name, BASELINES)
+        for name in args.controllers
+    ]
+    problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(
+        args.delta
+    )
     policies = [_policy(name, problem, args) for name in names]
-    steps, burn_in = args.steps or (200_000 if "mpc" in names else 1_000_000), burn_in_steps(problem, policies)
+    steps, burn_in = (
+        args.steps or (200_000 if "mpc" in names else 1_000_000),
+        burn_in_steps(problem, policies),
+    )
     found = [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]
     entries = [_entry(*each) for each in zip(names, policies, found, strict=True)]
     if args.json:
@@ -43,7 +70,10 @@ def run(args: argparse.Namespace) -> int:
         return 0
     print(f"{problem.name}: {found[0].steps:,} steps each on the same noise, with 95 % intervals\n")
     headers = ["", "cost", "exact", f"over {names[0]}", "risk (%)", "exact", "decision"]
-    print_table(headers, [[entry["name"], *_cells(entry, each, found[0])] for entry, each in zip(entries, found, strict=True)])
+    print_table(
+        headers,
+        [[entry["name"], *_cells(entry, each, found[0])] for entry, each in zip(entries, found, strict=True)],
+    )
     for entry in entries:
         for note in entry["notes"]:
             print(f"{entry['name']}: {note}")
@@ -53,7 +83,9 @@ def run(args: argparse.Namespace) -> int:
 def _problem(given: str | None, runs: list[Path]) -> Problem:
     """The problem that was asked for or, failing that, the one that the runs were made on."""
     folders = [path if path.is_dir() else path.parent for path in runs]
-    stored = [load_problem(folder) for folder in folders if given is None and (folder / "problem.json").is_file()]
+    stored = [
+        load_problem(folder) for folder in folders if given is None and (folder / "problem.json").is_file()
+    ]
     plants = [{**problem.with_delta(0.5).to_dict(), "name": ""} for problem in stored]
     if any(plant != plants[0] for plant in plants):
         raise InputError("these runs were made on different problems; choose one with --problem")
@@ -74,7 +106,9 @@ def _policy(name: str, problem: Problem, args: argparse.Namespace) -> Any:
         return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
     controller = Controller.load(name)
     if controller.K.shape != (problem.m, problem.n):
-        raise InputError(f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, which {problem.name} has not; give its --problem")
+        raise InputError(
+            f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, which {problem.name} has not; give its --problem"
+        )
     return controller
 
 
@@ -83,12 +117,17 @@ def _entry(name: str, policy: Any, found: Evaluation) -> dict[str, Any]:
     notes = [] if exact is None else [f"not exact: {caveat}" for caveat in exact.caveats]
     if not found.settled and not found.diverged:
         notes.append("the loop is too slow to settle within the burn-in, so the simulated figures are biased")
-    entry = {"name": name} | {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")}
+    entry = {"name": name} | {
+        key: getattr(found, key)
+        for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")
+    }
     entry["exact_cost"] = exact.cost if exact and exact.cost_is_exact else None
     entry["exact_risk"] = exact.risk if exact and not exact.caveats else None
     if name == "mpc":
         entry["node_limit_hits"] = policy.node_limit_hits
-        notes.append(f"lam = {numbers(policy.lam)}; the node limit stopped {policy.node_limit_hits} of {policy.decisions:,} searches")
+        notes.append(
+            f"lam = {numbers(policy.lam)}; the node limit stopped {policy.node_limit_hits} of {policy.decisions:,} searches"
+        )
     return entry | {"notes": notes}
 
 
@@ -100,13 +139,18 @@ def _cells(entry: dict[str, Any], found: Evaluation, first: Evaluation) -> list[
     if found is not first and not first.diverged:
         low, high = mean_interval(found.replica_costs - first.replica_costs)
         difference = f"{(low + high) / 2:+.3g} ± {(high - low) / 2:.2g}"
-    risks = [f"{100 * r:.4g} [{100 * low:.4g}, {100 * high:.4g}]" for r, (low, high) in zip(found.risk, found.risk_ci, strict=True)]
+    risks = [
+        f"{100 * r:.4g} [{100 * low:.4g}, {100 * high:.4g}]"
+        for r, (low, high) in zip(found.risk, found.risk_ci, strict=True)
+    ]
     return [
         f"{found.cost:.5g} ± {found.cost_ci[1] - found.cost:.2g}",
         "" if entry["exact_cost"] is None else f"{entry['exact_cost']:.5g}",
         difference,
         "\n".join(risks),
-        "" if entry["exact_risk"] is None else percent(entry["exact_risk"]).replace(" %", "").replace(", ", "\n"),
+        ""
+        if entry["exact_risk"] is None
+        else percent(entry["exact_risk"]).replace(" %", "").replace(", ", "\n"),
         time,
     ]
 

@@ -23,7 +23,11 @@ def cells(figures: dict[str, Any]) -> list[str]:
     """Cost, risk and basis, for a table."""
     if figures["basis"] == "diverges":
         return ["-", "-", "diverges"]
-    return [f"{figures['cost']:.7g}", percent(figures["risk"], 5 if figures["basis"] == "exact" else 3), figures["basis"]]
+    return [
+        f"{figures['cost']:.7g}",
+        percent(figures["risk"], 5 if figures["basis"] == "exact" else 3),
+        figures["basis"],
+    ]
 
 
 def lqr(problem: Problem) -> Controller:

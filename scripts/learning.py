@@ -49,14 +49,16 @@ class Settings(BaseModel):
             if self.schedule != "pi":
                 raise InputError("--schedule steers the search for a delta, so it does not go with --lam")
         if self.algo == "ddpg" and (self.critic == "quadratic" or self.step_size or self.average):
-            raise InputError("ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg")
+            raise InputError(
+                "ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg"
+            )
 
 
 def make_env(problem: Problem, settings: Settings) -> Any:
     """NPG and GNPG run without a time limit, so that slow plants reach their long-run spread."""
     from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
-    copies, time_limit = (32, 1000) if settings.algo == "ddpg" else (512, None)
+    copies, time_limit = (64, 1000) if settings.algo == "ddpg" else (512, None)
     return ChanceConstrainedLQRVecEnv(copies, time_limit, problem, settings.lam or 0.0)
 
 
@@ -69,12 +71,9 @@ def learner_class(settings: Settings) -> Any:
 def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
     """An untrained learner on its environment."""
     options = settings.model_dump(include={"affine", "seed", "schedule"})
-    steps, overtime = settings.budget()
-    if settings.algo == "ddpg":
-        options["buffer_size"] = min(steps, 1_000_000) + 32
-    else:
+    if settings.algo != "ddpg":
         options |= settings.model_dump(include={"critic", "step_size", "average"}, exclude_none=True)
-        options["overtime"] = overtime
+        options["overtime"] = settings.budget()[1]
     delta = problem.deltas if settings.lam is None else None
     return learner_class(settings)("LinearPolicy", make_env(problem, settings), delta=delta, **options)
 
@@ -87,7 +86,9 @@ def delivered(problem: Problem, model: "NPG | LinearDDPG") -> Controller:
 def scorecard(problem: Problem, settings: Settings) -> Scorecard:
     """The exact optimum that the run is held against, where there is one."""
     exploration = 0.0 if problem.exploration is None else problem.exploration**2
-    return Scorecard(problem, settings.lam, problem.deltas if settings.lam is None else None, settings.affine, exploration)
+    return Scorecard(
+        problem, settings.lam, problem.deltas if settings.lam is None else None, settings.affine, exploration
+    )
 
 
 def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> dict[str, Any]:

@@ -78,20 +78,47 @@ def add_out(parser: argparse.ArgumentParser, otherwise: str) -> None:
 
 def add_learning(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("learning")
-    group.add_argument("--critic", choices=("quadratic", "mlp"), help="least squares (the default), or the paper's network")
-    group.add_argument("--steps", type=count, metavar="N", help="steps to train for, such as 5e6 (default: until it converges, within limits)")
-    group.add_argument("--step-size", type=positive, metavar="A", help="a fixed step, as the paper's 0.005 (default: adaptive)")
-    group.add_argument("--average", choices=("tail", "best"), help="average the later iterates (the default), or the paper's best ten")
-    group.add_argument("--schedule", choices=("pi", "paper"), default="pi", help="how the multiplier moves for a delta (default: pi)")
+    group.add_argument(
+        "--critic", choices=("quadratic", "mlp"), help="least squares (the default), or the paper's network"
+    )
+    group.add_argument(
+        "--steps",
+        type=count,
+        metavar="N",
+        help="steps to train for, such as 5e6 (default: until it converges, within limits)",
+    )
+    group.add_argument(
+        "--step-size",
+        type=positive,
+        metavar="A",
+        help="a fixed step, as the paper's 0.005 (default: adaptive)",
+    )
+    group.add_argument(
+        "--average",
+        choices=("tail", "best"),
+        help="average the later iterates (the default), or the paper's best ten",
+    )
+    group.add_argument(
+        "--schedule",
+        choices=("pi", "paper"),
+        default="pi",
+        help="how the multiplier moves for a delta (default: pi)",
+    )
 
 
 def add_mpc(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("scenario MPC")
-    group.add_argument("--scenarios", type=count, default=20, metavar="S", help="noise sequences in a plan (default: 20)")
+    group.add_argument(
+        "--scenarios", type=count, default=20, metavar="S", help="noise sequences in a plan (default: 20)"
+    )
     group.add_argument("--horizon", type=count, default=5, metavar="T", help="steps in a plan (default: 5)")
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=count, metavar="N", help="local processes (default: one for each core)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786")
+    where.add_argument(
+        "--workers", type=count, metavar="N", help="local processes (default: one for each core)"
+    )
+    where.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786"
+    )

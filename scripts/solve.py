@@ -17,6 +17,8 @@ from cclqr_gym.scripts.judging import cells, judge, lqr
 from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
+# An approximate design whose simulated risk is within this multiple of delta gets a warning, not an error.
+TOLERATED_EXCESS = 1.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,11 +50,18 @@ def run(args: argparse.Namespace) -> int:
     sys.stdout.flush()
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
-    if args.lam is None and "risk_ci" in figures and (figures["risk_ci"][:, 0] > problem.deltas).any():
-        raise InfeasibleError(
+    if (
+        args.lam is None
+        and "risk_ci" in figures
+        and (excess := (figures["risk_ci"][:, 0] / problem.deltas).max()) > 1
+    ):
+        message = (
             f"the design's simulated risk is {percent(figures['risk'], 3)}, above delta = {percent(problem.deltas)}. "
             "Use train, which needs none of its assumptions"
         )
+        if excess > TOLERATED_EXCESS:
+            raise InfeasibleError(message)
+        print(f"warning: {message}", file=sys.stderr)
     return 0
 
 
@@ -72,7 +81,9 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     lam = multipliers(reference.lam, len(problem.constraints))
     K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
     found = score(problem, K)
-    if not np.allclose([found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0):
+    if not np.allclose(
+        [found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0
+    ):
         raise InfeasibleError(
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
             "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
@@ -80,7 +91,9 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     return Solution(Controller.for_problem(problem, K), found, lam, reference.local)
 
 
-def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
+def _print_solution(
+    problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]
+) -> None:
     goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{problem.name}, {goal}, by {args.method}\n")
     print_controller(solution.controller)

@@ -19,14 +19,49 @@ from cclqr_gym.storage import write_csv, write_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["npg"], metavar="M", help=f"any of {', '.join(METHODS)} (default: npg)")
-    parser.add_argument("--lam", nargs="+", type=options.each(options.not_negative), default=[], metavar="L", help="multipliers to try")
-    parser.add_argument("--delta", nargs="+", type=options.each(options.probability), default=[], metavar="D", help="deltas to try (default, with no --lam: the problem's own)")
-    parser.add_argument("--seeds", nargs="+", type=options.seed, default=[0], metavar="S", help="seeds to try (default: 0)")
+    parser.add_argument(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=["npg"],
+        metavar="M",
+        help=f"any of {', '.join(METHODS)} (default: npg)",
+    )
+    parser.add_argument(
+        "--lam",
+        nargs="+",
+        type=options.each(options.not_negative),
+        default=[],
+        metavar="L",
+        help="multipliers to try",
+    )
+    parser.add_argument(
+        "--delta",
+        nargs="+",
+        type=options.each(options.probability),
+        default=[],
+        metavar="D",
+        help="deltas to try (default, with no --lam: the problem's own)",
+    )
+    parser.add_argument(
+        "--seeds", nargs="+", type=options.seed, default=[0], metavar="S", help="seeds to try (default: 0)"
+    )
     options.add_problem(parser)
     options.add_affine(parser)
-    parser.add_argument("--evaluation-steps", type=options.count, default=200_000, metavar="N", help="steps that judge each result (default: 2e5)")
-    parser.add_argument("--out", type=Path, default=run_folder.RUNS / "sweep", metavar="DIR", help="results in it are reused (default: runs/sweep)")
+    parser.add_argument(
+        "--evaluation-steps",
+        type=options.count,
+        default=200_000,
+        metavar="N",
+        help="steps that judge each result (default: 2e5)",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=run_folder.RUNS / "sweep",
+        metavar="DIR",
+        help="results in it are reused (default: runs/sweep)",
+    )
     options.add_workers(parser)
     options.add_learning(parser)
     options.add_mpc(parser)
@@ -35,7 +70,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem)
     goals = [{"lam": lam} for lam in args.lam] + [{"delta": delta} for delta in args.delta] or [{}]
-    grid = [_job(method, goal, seed, args) for method, goal, seed in itertools.product(args.methods, goals, args.seeds)]
+    grid = [
+        _job(method, goal, seed, args)
+        for method, goal, seed in itertools.product(args.methods, goals, args.seeds)
+    ]
     jobs = list({job.model_dump_json(): job for job in grid}.values())
     for job in jobs:
         problem.with_delta(job.delta)
@@ -44,7 +82,9 @@ def run(args: argparse.Namespace) -> int:
     write_json(args.out / "sweep-problem.json", problem.to_dict())
     write_csv(args.out / "results.csv", [summary_row(result) for result in results])
     print()
-    print_table(["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)])
+    print_table(
+        ["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)]
+    )
     print(f"\nWrote {args.out / 'results.csv'}", flush=True)
     require_no_failures(results)
     return NOT_MET if any(status(result) == "delta not met" for result in results) else 0
@@ -52,7 +92,11 @@ def run(args: argparse.Namespace) -> int:
 
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
-    keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
+    keys = (
+        ["steps"]
+        + ["schedule"] * ("lam" not in goal)
+        + ["critic", "step_size", "average"] * (method != "ddpg")
+    )
     return Job(
         method=method,
         seed=seed,
@@ -66,7 +110,9 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
 
 def require_no_failures(results: list[dict[str, Any]]) -> None:
     if failed := [result for result in results if "error" in result]:
-        raise InfeasibleError(f"{len(failed)} of {len(results)} runs failed; the same command tries them again. The first: {failed[0]['error']}")
+        raise InfeasibleError(
+            f"{len(failed)} of {len(results)} runs failed; the same command tries them again. The first: {failed[0]['error']}"
+        )
 
 
 def status(result: dict[str, Any]) -> str:
@@ -85,12 +131,20 @@ def summary_row(result: dict[str, Any]) -> dict[str, Any]:
     """A result as one row of a CSV file."""
     job, simulated, exact = result["job"], result.get("simulated", {}), result.get("exact", {})
     row = {"method": job["method"], "seed": job["seed"], "affine": job["affine"]}
-    row |= {key: job[key] and (job[key][0] if len(job[key]) == 1 else numbers(job[key], 12)) for key in ("lam", "delta")}
+    row |= {
+        key: job[key] and (job[key][0] if len(job[key]) == 1 else numbers(job[key], 12))
+        for key in ("lam", "delta")
+    }
     row |= {"status": status(result), "cost": simulated.get("cost"), "exact_cost": exact.get("cost")}
     row |= dict(zip(("cost_low", "cost_high"), simulated.get("cost_ci", ()), strict=False))
     for i, risk in enumerate(simulated.get("risk", [])):
         name, (low, high) = f"risk_{i + 1}" if len(simulated["risk"]) > 1 else "risk", simulated["risk_ci"][i]
-        row |= {name: risk, f"{name}_low": low, f"{name}_high": high, f"exact_{name}": exact["risk"][i] if exact else None}
+        row |= {
+            name: risk,
+            f"{name}_low": low,
+            f"{name}_high": high,
+            f"exact_{name}": exact["risk"][i] if exact else None,
+        }
     return row | {"gap": result.get("training", {}).get("gap"), "file": result["file"]}
 
 

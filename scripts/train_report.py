@@ -22,7 +22,9 @@ def report(folder: Path, problem: Problem, settings: learning.Settings) -> int:
     if results["converged"]:
         print(f"Converged: {effort}.")
     else:
-        print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume.")
+        print(
+            f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume."
+        )
     if results["setbacks"]:
         print(f"Updates that the data showed to be bad, and that were taken back: {results['setbacks']}.")
     verdict = results["verdict"]
@@ -33,7 +35,10 @@ def report(folder: Path, problem: Problem, settings: learning.Settings) -> int:
             f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
         )
     print(f"Wrote controller.json, summary.png and model.zip to {folder}")
-    print(f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}", flush=True)
+    print(
+        f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",
+        flush=True,
+    )
     if verdict is not None and not verdict["met"]:
         raise InfeasibleError(f"delta was not shown to be met. {_remedy(problem, settings)}")
     return 0
@@ -58,7 +63,9 @@ def _print_comparison(problem: Problem, settings: learning.Settings, controller:
             row.append("-" if gap is None else f"{round(100 * gap, 4) + 0:.4f} %")
         table.append(row)
     last = [] if card.optimum is None else ["gap" if settings.lam else "cost over optimum"]
-    print_table(["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table)
+    print_table(
+        ["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table
+    )
     notes = ["* With the exploration noise of training."] * exploring
     if settings.lam and card.optimum is not None:
         notes.append("The gap is in cost + lam·risk.")
@@ -78,4 +85,6 @@ def _remedy(problem: Problem, settings: learning.Settings) -> str:
             solve(problem, affine=settings.affine)
         except InfeasibleError as error:
             return f"By the model, {error}"
-    return "Try more --steps with --resume, " + ("or a larger delta" if settings.affine else "--affine, or a larger delta")
+    return "Try more --steps with --resume, " + (
+        "or a larger delta" if settings.affine else "--affine, or a larger delta"
+    )

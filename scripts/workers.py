@@ -16,13 +16,19 @@ Tasks = dict[str, tuple[Any, ...]]
 Finished = Iterator[tuple[str, dict[str, Any]]]
 
 
-def run_jobs(problem: Problem, jobs: Sequence[Job], folder: Path, workers: int | None, scheduler: str | None) -> list[dict[str, Any]]:
+def run_jobs(
+    problem: Problem, jobs: Sequence[Job], folder: Path, workers: int | None, scheduler: str | None
+) -> list[dict[str, Any]]:
     """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again."""
     content = plain(problem.to_dict())
     keys = [job.key(content) for job in jobs]
     named = dict(zip(keys, jobs, strict=True))
     results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
-    tasks = {key: (content, job.model_dump(), version("cclqr-gym")) for key, job in named.items() if key not in results}
+    tasks = {
+        key: (content, job.model_dump(), version("cclqr-gym"))
+        for key, job in named.items()
+        if key not in results
+    }
     print(f"{len(named)} runs: {len(results)} done before, {len(tasks)} to do", flush=True)
     if tasks:
         for key, result in _on_cluster(tasks, scheduler) if scheduler else _locally(tasks, workers):
@@ -69,11 +75,15 @@ def _on_cluster(tasks: Tasks, scheduler: str) -> Finished:
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise InputError('--scheduler needs Dask; install this package with its extra, as in pip install ".[dask]"') from None
+        raise InputError(
+            '--scheduler needs Dask; install this package with its extra, as in pip install ".[dask]"'
+        ) from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}"
+        ) from None
     with client:
         if not client.nthreads():
             print("waiting for a worker to join", flush=True)

@@ -11,7 +11,8 @@ from scipy.stats import norm
 
 from cclqr_gym import InfeasibleError, InputError, Problem, load_problem, score, solve
 from cclqr_gym.baselines import sdp
-from cclqr_gym.baselines.sdp import solve_sdp, variance_bound
+from cclqr_gym.baselines.sdp import solve_sdp
+from cclqr_gym.duals import variance_bound
 from cclqr_gym.exact import closed_loop
 from cclqr_gym.linalg import lqr_gain, spectral_radius
 

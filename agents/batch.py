@@ -11,6 +11,8 @@ from cclqr_gym.linalg import lyapunov, spectral_radius, whitener
 from cclqr_gym.simulator import Rollout
 from cclqr_gym.validation import Array
 
+from .kernels import discounted_sums, moments, whitened
+
 LONGEST_MEMORY = 1e5
 
 
@@ -25,16 +27,14 @@ class Batch:
     def __init__(self, rollout: Rollout, xi: Array, target: Array, affine: bool) -> None:
         self.rollout, self.xi, self.size = rollout, xi.astype(np.float32, copy=False), rollout.rewards.size
         n = len(rollout.states)
-        states = rollout.states.reshape(n, -1)
-        mean = rollout.before().mean(axis=1)
-        centred = states - mean[:, None]
-        covariance = centred[:, : self.size] @ centred[:, : self.size].T / self.size
+        states = np.ascontiguousarray(rollout.states).reshape(n, -1)
+        mean, covariance = moments(states, self.size)
         varies = np.diag(covariance) > (1e-10 * mean) ** 2
         white = whitener(covariance * np.outer(varies, varies))
         self.covariance = white @ covariance @ white.T  # the identity, but for directions that never vary
-        self.all_z = (white @ centred).astype(np.float32)
+        self.all_z = whitened(states, mean, white)
         self.z = self.all_z[:, : self.size]
-        self.final_z = (white @ (rollout.final_states - mean[:, None])).astype(np.float32)
+        self.final_z = whitened(np.ascontiguousarray(rollout.final_states), mean, white)
 
         # [x - target; 1] = lift·[z; 1]. A linear actor has no use for the last row.
         self.lift = np.block([[covariance @ white.T, (mean - target)[:, None]], [np.zeros(n), float(affine)]])
@@ -100,17 +100,16 @@ def advantages(
     """Each step's generalised advantage estimate Σ (γη)^l d[k + l], and the value of the state before it."""
     rollout = batch.rollout
     values = value(batch.all_z).reshape(-1, rewards.shape[1])
-    residuals = rewards.astype(np.float32) + gamma * values[1:] - values[:-1]
+    residuals = rewards.astype(np.float32)
+    residuals += values[1:] if gamma == 1 else gamma * values[1:]
+    residuals -= values[:-1]
     if batch.final_z.size:
         # A time limit cuts the record and not the task, so the state that was reached keeps its value.
         done = rollout.done
         residuals[done] += gamma * (value(batch.final_z) * ~rollout.terminated[done] - values[1:][done])
     if gamma == 1:
         residuals -= residuals.mean()  # the average reward
-    if eta > 0:
-        carry = np.where(rollout.done, np.float32(0), np.float32(gamma * eta))
-        for t in range(len(residuals) - 2, -1, -1):
-            residuals[t] += carry[t] * residuals[t + 1]
+    discounted_sums(residuals, rollout.done, float(gamma * eta))
     return residuals.ravel(), values[:-1].ravel()
 
 
@@ -122,14 +121,14 @@ class Estimate:
     gradient: Array
     curvature: Array
     error: float  # the standard error of one entry of either
-    moments: Array  # the mean of advantage·ξ·[z; 1]'
+    products: Array  # the mean of advantage·ξ·[z; 1]'
 
 
 def estimate(batch: Batch, advantage: Array) -> Estimate:
     """The policy gradient G = mean(advantage·∇log π), where ∇log π = ξ·regressors', and the curvature."""
     advantage = advantage - advantage.mean()
     weighted = batch.xi * advantage
-    moments = np.column_stack([weighted @ batch.z.T, weighted.sum(axis=1)]).astype(float) / batch.size
+    products = np.column_stack([weighted @ batch.z.T, weighted.sum(axis=1)]).astype(float) / batch.size
     curvature = -(weighted @ batch.xi.T).astype(float) / (2 * batch.size)
     error = float(np.linalg.norm(advantage)) / batch.size
-    return Estimate(advantage, moments @ batch.basis.T, (curvature + curvature.T) / 2, error, moments)
+    return Estimate(advantage, products @ batch.basis.T, (curvature + curvature.T) / 2, error, products)

@@ -16,6 +16,7 @@ from .sampling import Actor
 
 DEPTH = 32
 PATIENCE = 12
+SPREAD_SAMPLES = 16384  # enough for the reward's standard deviation, which only sets scales
 
 
 @dataclass
@@ -61,7 +62,10 @@ class Guard:
         self.history = [self.history[0], *self.history[1:][-DEPTH:], progress.copy()]
         self.trust, self.age = min(1.0, 1.1 * self.trust), self.age + len(rewards)
         self.streak, self.failures = 0, 0 if self.trust > 0.9 else self.failures
-        self.reward_std, self.radius = float(rewards.std()), min(self.radius, batch.radius)
+        self.reward_std, self.radius = (
+            float(rewards.ravel()[-SPREAD_SAMPLES:].std()),
+            min(self.radius, batch.radius),
+        )
         self.lam, self.risk = lam, self.risk if risk is None else risk
         # While the state is still spreading from its start, a falling reward proves nothing.
         self.reward = reward if self.age >= min(batch.memory, 1000) else -np.inf

@@ -1,4 +1,4 @@
-"""The compiled sums of the quadratic critic. The tests hold them against their formula."""
+"""The compiled loops over a batch's samples. The tests hold each against its formula."""
 
 import numba
 import numpy as np
@@ -58,3 +58,66 @@ def _features(phi: Array, z: Array, start: int, count: int) -> None:
             for k in range(count):
                 out[k] = a[k] * b[k]
             row += 1
+
+
+@compiled
+def moments(x: Array, size: int) -> tuple[Array, Array]:
+    """The mean and the covariance of the first `size` columns."""
+    n = len(x)
+    block, mean, covariance = np.empty((n, BLOCK)), np.zeros(n), np.zeros((n, n))
+    origin = x[:, 0].copy()  # sums about a sample keep their digits when the mean is large
+    for start in range(0, size, BLOCK):
+        count = min(BLOCK, size - start)
+        _centre(block, x, origin, start, count)
+        for i in range(n):
+            total = 0.0
+            for k in range(count):
+                total += block[i, k]
+            mean[i] += total / size
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(count):
+                    total += block[i, k] * block[j, k]
+                covariance[i, j] += total / size
+    for i in range(n):
+        for j in range(i + 1):
+            covariance[j, i] = covariance[i, j] = covariance[i, j] - mean[i] * mean[j]
+    return origin + mean, covariance
+
+
+@compiled
+def whitened(x: Array, mean: Array, white: Array) -> Array:
+    """white·(x - mean), in single precision."""
+    n, size = x.shape
+    z, block, total = np.empty((n, size), np.float32), np.empty((n, BLOCK)), np.empty(BLOCK)
+    for start in range(0, size, BLOCK):
+        count = min(BLOCK, size - start)
+        _centre(block, x, mean, start, count)
+        for i in range(n):
+            for k in range(count):
+                total[k] = white[i, 0] * block[0, k]
+            for j in range(1, n):
+                weight = white[i, j]
+                for k in range(count):
+                    total[k] += weight * block[j, k]
+            out = z[i, start : start + count]
+            for k in range(count):
+                out[k] = total[k]
+    return z
+
+
+@compiled
+def _centre(block: Array, x: Array, centre: Array, start: int, count: int) -> None:
+    for i in range(len(x)):
+        part, middle = x[i, start : start + count], centre[i]
+        for k in range(count):
+            block[i, k] = part[k] - middle
+
+
+@compiled
+def discounted_sums(residuals: Array, done: Array, decay: float) -> None:
+    """Replace each residual by the decaying sum of those from it to the end of its episode."""
+    for t in range(len(residuals) - 2, -1, -1):
+        now, later, ended = residuals[t], residuals[t + 1], done[t]
+        for copy in range(len(now)):
+            now[copy] += np.float32(decay) * later[copy] * np.float32(not ended[copy])

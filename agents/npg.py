@@ -172,7 +172,7 @@ class NPG(LinearAlgorithm):
         scalars = {
             "rollout/return": reward,
             "train/gradient_norm": np.linalg.norm(
-                np.linalg.solve(actor.exploration.T, found.moments @ batch.lift.T)
+                np.linalg.solve(actor.exploration.T, found.products @ batch.lift.T)
             ),
             "train/critic_loss": found.error**2 * batch.size,
             "train/step_size": np.linalg.norm(step),

@@ -98,7 +98,7 @@ class Gaussian(Noise):
         return self.matrix @ self._factor
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        w = self._w_factor @ standard_normal(rng, self._factor.shape[1], count)
+        w = self._w_factor @ standard_normal(rng, self._factor.shape[1], count).astype(float)
         return w + self.w_mean[:, None] if self.mean.any() else w
 
     def discretised(self, A: Array, dt: float) -> Noise:

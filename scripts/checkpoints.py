@@ -34,22 +34,28 @@ def save(folder: Path, model: Any, rows: list[dict[str, float]]) -> None:
             archive.writestr("replay_buffer.pkl", pickle.dumps(model.replay_buffer))
 
 
-def load(folder: Path, learner: Any, env: Any) -> tuple[Any, list[dict[str, float]]] | None:
-    """The learner and its curves from the newest checkpoint, or None if there is none yet."""
+def read(folder: Path) -> dict[str, bytes] | None:
+    """The members of the newest checkpoint, checked for damage, or None if there is none yet."""
     found = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
     if not found:
         return None
     try:
         with zipfile.ZipFile(found[0]) as archive:
-            members = {name: archive.read(name) for name in archive.namelist()}
-        state, content = json.loads(members["state.json"]), members["model.zip"]
+            members = {name: archive.read(name) for name in {"state.json", "model.zip", *archive.namelist()}}
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
         remedy = "to go on from the one before" if len(found) > 1 else "to start again"
         raise InputError(
             f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}"
         ) from None
-    check_format(found[0], state["format"], FORMAT)
-    model = learner.load(io.BytesIO(content), env)
+    check_format(found[0], json.loads(members["state.json"])["format"], FORMAT)
+    return members
+
+
+def load(folder: Path, learner: Any, env: Any) -> tuple[Any, list[dict[str, float]]] | None:
+    """The learner and its curves from the newest checkpoint, if there is one."""
+    if (members := read(folder)) is None:
+        return None
+    model = learner.load(io.BytesIO(members["model.zip"]), env)
     if hasattr(model, "replay_buffer"):
         model.load_replay_buffer(io.BytesIO(members["replay_buffer.pkl"]))
-    return model, state["curves"]
+    return model, json.loads(members["state.json"])["curves"]

@@ -85,6 +85,7 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     elif before["steps"] != settings.steps:
         if settings.budget()[0] < learning.Settings(**before).budget()[0]:
             raise InputError(f"{folder} was run with more --steps; a resumed run can only be made longer")
+        checkpoints.read(folder)  # a damaged one must not cost the finished run its results
         (folder / "results.json").unlink(missing_ok=True)
         run_folder.describe(folder, "train", settings.model_dump(), problem)
     return folder

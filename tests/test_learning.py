@@ -7,7 +7,7 @@ import pytest
 from cclqr_gym import InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
 from cclqr_gym.agents.batch import Batch, advantages, estimate
-from cclqr_gym.agents.kernels import td_equations
+from cclqr_gym.agents.kernels import moments, td_equations, whitened
 from cclqr_gym.agents.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.sampling import Actor, SteppingSampler, make_sampler
 from cclqr_gym.briefing import Scorecard
@@ -32,7 +32,7 @@ def test_the_sampled_gradient_is_the_exact_one(uav):
     batch = uav_batch(uav, 2e6)
     found = estimate(batch, QuadraticCritic().fit(batch, batch.rollout.rewards, 1.0, 0.0))
     exact = gradient(uav, uav.lqr_gain, 100, exploration=9)
-    assert np.linalg.norm((found.moments @ batch.lift.T)[:, :4] / 3 - exact) < 0.08 * np.linalg.norm(exact)
+    assert np.linalg.norm((found.products @ batch.lift.T)[:, :4] / 3 - exact) < 0.08 * np.linalg.norm(exact)
 
 
 def test_both_ways_of_fitting_the_critic_agree(uav):
@@ -47,6 +47,13 @@ def test_the_compiled_critic_sums_match_their_formula():
     phi, later = (np.array([a, b, a**0, a * a, a * b, b * b]) for a, b in (z, after))
     expected = phi @ np.vstack([phi - discounts * later, rewards]).T
     np.testing.assert_allclose(td_equations(z, after, rewards, discounts), expected, rtol=1e-3, atol=1e-2)
+
+
+def test_the_compiled_whitening_matches_its_formula():
+    x, white = np.random.default_rng(0).normal(1e6, 1, (3, 1000)), np.arange(9.0).reshape(3, 3)
+    mean, covariance = moments(x, 700)
+    np.testing.assert_allclose(covariance, np.cov(x[:, :700], bias=True), atol=1e-9)
+    np.testing.assert_allclose(whitened(x, mean, white), white @ (x.T - x[:, :700].mean(axis=1)).T, atol=1e-5)
 
 
 @pytest.mark.parametrize("stepping", [False, True])

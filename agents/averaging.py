@@ -28,9 +28,7 @@ class Average:
         """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
         weight = 1 - (self.samples / (self.samples + size)) ** (self.power + 1)
         self.samples += size
-        self.means = {
-            key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()
-        }
+        self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
         self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
         self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]
 

@@ -35,9 +35,7 @@ def as_sb3(env: Any) -> Any:
     """Our Gymnasium vector environment as the `VecEnv` that SB3 needs. Others pass unchanged."""
     if type(env) is ChanceConstrainedLQRVectorEnv:
         simulator = env.simulator
-        return ChanceConstrainedLQRVecEnv(
-            env.num_envs, simulator.time_limit, env.problem, simulator.dynamics.lam
-        )
+        return ChanceConstrainedLQRVecEnv(env.num_envs, simulator.time_limit, env.problem, simulator.dynamics.lam)
     if isinstance(env, VectorEnv):
         raise InputError(
             "Stable-Baselines3 cannot use a Gymnasium vector environment; give one environment or a VecEnv"
@@ -57,7 +55,7 @@ class LinearAlgorithm(BaseAlgorithm):
         if isinstance(policy, str) and policy != "LinearPolicy":
             raise InputError(f'{type(self).__name__} has one policy, "LinearPolicy", but found {policy!r}')
         # The policy is a small matrix, so the device is always the processor.
-        super().__init__(policy, env, 0.0, support_multi_env=True, **options | {"device": "cpu"})
+        super().__init__(policy, env, 0.0, support_multi_env=True, device="cpu", **options)
         if env is not None and not isinstance(self.action_space, spaces.Box):
             raise InputError(f"a linear policy needs continuous actions, but found {self.action_space}")
         self.format = FORMAT
@@ -98,17 +96,13 @@ class LinearAlgorithm(BaseAlgorithm):
             scorecard = self._scorecard(sampler) if self.logger.output_formats else None
             while True:
                 self._account(sampler, monitor)
-                if self._stopping or self.num_timesteps >= total_timesteps * (
-                    1 if self.converged else self.overtime
-                ):
+                if self._stopping or self.num_timesteps >= total_timesteps * (1 if self.converged else self.overtime):
                     break
                 callback.on_rollout_start()
                 scalars = self._iterate(sampler, monitor)
                 self._n_updates += 1
                 self._account(sampler, monitor)
-                self._update_current_progress_remaining(
-                    min(self.num_timesteps, total_timesteps), total_timesteps
-                )
+                self._update_current_progress_remaining(min(self.num_timesteps, total_timesteps), total_timesteps)
                 record(self.logger, scalars)
                 callback.on_rollout_end()
                 if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
@@ -129,12 +123,8 @@ class LinearAlgorithm(BaseAlgorithm):
         self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         if self.ep_info_buffer:
-            self.logger.record(
-                "rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer])
-            )
-            self.logger.record(
-                "rollout/ep_len_mean", np.mean([episode["l"] for episode in self.ep_info_buffer])
-            )
+            self.logger.record("rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer]))
+            self.logger.record("rollout/ep_len_mean", np.mean([episode["l"] for episode in self.ep_info_buffer]))
         self.logger.dump(step=self.num_timesteps)
 
     def set_random_seed(self, seed: int | None = None) -> None:

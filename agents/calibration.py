@@ -67,19 +67,15 @@ def calibrate(
     found = _measure(sampler, actor, len(delta), min(budget, 1e6), burn_in)
     price = MARGIN * lam @ found.error(1) / (MARGIN_COST * abs(found.cost) + 1e-300)
     # Even a free margin stays a small part of delta.
-    steps = min(budget, max(price**2, ((MARGIN * found.error(1) / (0.05 * delta)) ** 2).max(), 1e6))
+    steps: Any = min(budget, max(price**2, ((MARGIN * found.error(1) / (0.05 * delta)) ** 2).max(), 1e6))
     for size in (steps / 8, steps / 4, steps, steps):
         if found.diverged:
             break
-        change, lam = slopes.correction(
-            found.risk - np.maximum(delta - MARGIN * found.error(steps), delta / 2), lam
-        )
+        change, lam = slopes.correction(found.risk - np.maximum(delta - MARGIN * found.error(steps), delta / 2), lam)
         actor = actor.moved(change)
         found = _measure(sampler, actor, len(delta), size, burn_in)
     tail = (1 - CONFIDENCE) / len(found.risk)
-    bound = np.array(
-        [risk_interval(share, found.length, 2 * slopes.memory, tail)[1] for share in found.shares]
-    )
+    bound = np.array([risk_interval(share, found.length, 2 * slopes.memory, tail)[1] for share in found.shares])
     # A loop slower than the burn-in has not shown its long-run risk, so nothing is claimed for it.
     if found.diverged or burn_in < 4 * slopes.memory:
         bound = np.ones_like(bound)

@@ -61,7 +61,7 @@ class LinearDDPG(DDPG):
         **options: Any,
     ) -> None:
         self.format = FORMAT
-        defaults = {
+        defaults: dict[str, Any] = {
             "learning_rate": 3e-3,
             "batch_size": 512,
             "buffer_size": 400_000,
@@ -69,15 +69,12 @@ class LinearDDPG(DDPG):
             "gamma": 0.9,
             "learning_starts": 10_000,
         }
-        super().__init__(
-            policy, as_sb3(env), replay_buffer_class=RepricedBuffer, **defaults | options | {"device": "cpu"}
-        )
+        options["device"] = "cpu"  # the networks are too small to gain from a GPU
+        super().__init__(policy, as_sb3(env), replay_buffer_class=RepricedBuffer, **defaults | options)
         self.affine, self.actor_learning_rate = affine, actor_learning_rate
         self.delta = None if delta is None else risk_levels(delta, None)
         self.search = (
-            None
-            if self.delta is None
-            else MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
+            None if self.delta is None else MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
         )
         self.converged, self.setbacks, self.check_steps = False, 0, 0
         self.lam: Array | None = None
@@ -204,16 +201,10 @@ class LinearDDPG(DDPG):
     def _noise_std(self) -> Array:
         return self._std * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))
 
-    def _sample_action(
-        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
-    ) -> tuple[Array, Array]:
+    def _sample_action(self, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> tuple[Array, Array]:
         # Noise in physical units from the first step on: SB3's warm-up would sample the whole action box.
         K, offset = self.policy.law()
-        u = (
-            offset
-            - np.asarray(self._last_obs) @ K.T
-            + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
-        )
+        u = offset - np.asarray(self._last_obs) @ K.T + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
         u = np.clip(u, *self.policy.frame.limits.numpy())
         return u, self.policy.scale_action(u)
 

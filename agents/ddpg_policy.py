@@ -75,9 +75,7 @@ class FramedCritic(ContinuousCritic):
         return (self.q1_forward(obs, actions),)
 
     def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return self.q_networks[0](
-            torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1)
-        )
+        return self.q_networks[0](torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1))
 
 
 class LinearTD3Policy(TD3Policy):
@@ -125,9 +123,7 @@ class LinearTD3Policy(TD3Policy):
         frame = {name: buffer.numpy() for name, buffer in self.frame.named_buffers()}
         scaled = frame["unit"][:, None] * self.theta
         change = scaled[:, :-1] @ frame["white"]
-        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame[
-            "affine"
-        ]
+        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame["affine"]
 
     def move(self, change: Array) -> None:
         """Add change·[x - target; 1] to the input."""

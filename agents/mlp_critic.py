@@ -53,9 +53,7 @@ class MLPCritic:
         return advantage
 
     def _renew_matrix(self, z: torch.Tensor) -> None:
-        jacobian = torch.cat(
-            [(slope[:, None] * inputs).flatten(0, 1) for slope, inputs in self._sensitivities(z)]
-        )
+        jacobian = torch.cat([(slope[:, None] * inputs).flatten(0, 1) for slope, inputs in self._sensitivities(z)])
         latest = jacobian @ jacobian.T / z.shape[1]
         self.matrix = latest if self.updates == 0 else (self.matrix + latest) / 2
         self.cholesky = torch.linalg.cholesky(self.matrix.double() + 1e-2 * torch.eye(len(latest)))
@@ -80,6 +78,4 @@ class MLPCritic:
         slopes = [ones]
         for layer, hidden in zip(layers[:0:-1], activations[-2:0:-1], strict=True):
             slopes.insert(0, layer[:, :-1].T @ slopes[0] * (1 - hidden**2))
-        return [
-            (slope, torch.cat([inputs, ones])) for slope, inputs in zip(slopes, activations, strict=False)
-        ]
+        return [(slope, torch.cat([inputs, ones])) for slope, inputs in zip(slopes, activations, strict=False)]

@@ -56,9 +56,7 @@ class MultiplierSearch:
             return
         reward = unpenalised(rollout)
         # The start can cost many times the optimum, so the unit is the least cost seen.
-        self.unit = min(
-            self.unit, float(reward.std() if rollout.quadratic_costs is None else -reward.mean()) or 1.0
-        )
+        self.unit = min(self.unit, float(reward.std() if rollout.quadratic_costs is None else -reward.mean()) or 1.0)
         error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
         self.updates += 1
         if self.schedule == "paper":

@@ -1,5 +1,6 @@
 """Natural and Gauss-Newton policy gradient. This module's path is part of the `model.zip` format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +27,7 @@ from .quadratic_critic import QuadraticCritic
 from .sampling import Actor, Sampler, make_sampler
 from .start import find_start, given_start, largest_exploration, untrained
 
-CRITICS = {"quadratic": lambda n, seed: QuadraticCritic(), "mlp": MLPCritic}
+CRITICS: dict[str, Callable[[int, int], Critic]] = {"quadratic": lambda n, seed: QuadraticCritic(), "mlp": MLPCritic}
 LARGEST_BATCH = 65536
 # γ and η for tasks that can terminate. Endless ones are not discounted: that would move their optimum.
 EPISODIC = 0.99, 0.9
@@ -137,9 +138,7 @@ class NPG(LinearAlgorithm):
         scalars: dict[str, Any] = {}
         if batch is not None and guard.accepts(now, batch, rewards, risk):
             cost = None if rollout.quadratic_costs is None else rollout.quadratic_costs.mean()
-            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(
-                training, batch, rewards, monitor
-            )
+            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(training, batch, rewards, monitor)
         else:
             training.progress = guard.retreat()
             sampler.reset()
@@ -166,14 +165,10 @@ class NPG(LinearAlgorithm):
         now.actor = actor.moved(actor.exploration @ step @ batch.to_weights)
 
         lam = np.zeros(0) if search is None else search.lam
-        now.average.add(
-            batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, lam=lam
-        )
+        now.average.add(batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, lam=lam)
         scalars = {
             "rollout/return": reward,
-            "train/gradient_norm": np.linalg.norm(
-                np.linalg.solve(actor.exploration.T, found.products @ batch.lift.T)
-            ),
+            "train/gradient_norm": np.linalg.norm(np.linalg.solve(actor.exploration.T, found.products @ batch.lift.T)),
             "train/critic_loss": found.error**2 * batch.size,
             "train/step_size": np.linalg.norm(step),
             "train/exploration": np.linalg.norm(actor.exploration) / np.sqrt(len(step)),
@@ -234,9 +229,7 @@ class NPG(LinearAlgorithm):
         elif untouched and state.briefing.task == briefing.task:
             return
         else:  # another task, or parameters set from outside: what was averaged no longer counts
-            actor = Actor.from_law(
-                controller.K, controller.offset, state.progress.actor.exploration, briefing
-            )
+            actor = Actor.from_law(controller.K, controller.offset, state.progress.actor.exploration, briefing)
         critic = CRITICS[self.critic](len(briefing.target), int(self._seed(3).generate_state(1)[0]))
         search = None if self.delta is None else MultiplierSearch(self.delta, self.schedule)
         if search is not None:
@@ -260,9 +253,7 @@ class NPG(LinearAlgorithm):
             self._deliver(actor, training.briefing)
 
     def _scorecard(self, sampler: Sampler) -> Scorecard | None:
-        return sampler.scorecard(
-            self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2
-        )
+        return sampler.scorecard(self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2)
 
 
 class GNPG(NPG):

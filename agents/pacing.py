@@ -52,12 +52,7 @@ class Pace:
 
     def progress(self, estimate: Estimate, step: Array) -> float:
         """The share of the way to the optimum that a step covers."""
-        share = (
-            2
-            * self.curvatures()[0].mean()
-            * np.linalg.norm(step)
-            / (np.linalg.norm(estimate.gradient) + 1e-300)
-        )
+        share = 2 * self.curvatures()[0].mean() * np.linalg.norm(step) / (np.linalg.norm(estimate.gradient) + 1e-300)
         return float(min(share, NEWTON_SHARE))
 
     def reshaped(self, actor: Actor, reward_std: float, largest: Array) -> Actor:

@@ -18,9 +18,7 @@ class LinearPolicy(NumpyPolicy):
     exploration: torch.Tensor
     limits: torch.Tensor
 
-    def __init__(
-        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], **options: Any
-    ) -> None:
+    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], **options: Any) -> None:
         super().__init__(observation_space, action_space, **options)
         n, m = spaces.flatdim(observation_space), spaces.flatdim(action_space)
         for name, shape in (("K", (m, n)), ("offset", (m,)), ("exploration", (m, m)), ("limits", (2, m))):

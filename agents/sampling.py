@@ -48,9 +48,7 @@ class Actor:
 
     @classmethod
     def from_law(cls, K: Array, offset: Array, exploration: Array | None, briefing: Briefing) -> "Actor":
-        return cls(
-            np.column_stack([-K, offset - briefing.operating_input - K @ briefing.target]), exploration
-        )
+        return cls(np.column_stack([-K, offset - briefing.operating_input - K @ briefing.target]), exploration)
 
 
 class Sampler(ABC):
@@ -211,18 +209,14 @@ class SteppingSampler(Sampler):
                     "infos": infos,
                 }
                 self.on_step(found.copy)
-            if (
-                not np.abs(self._x).max() < 1e15
-            ):  # someone else's plant need not stop itself before it overflows
+            if not np.abs(self._x).max() < 1e15:  # someone else's plant need not stop itself before it overflows
                 diverged[t] = True
                 self.reset()
         rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None)
         if all(cost is not None for cost in costs):
-            rollout.quadratic_costs = np.reshape(costs, rewards.shape)
+            rollout.quadratic_costs = np.array(costs, dtype=float).reshape(rewards.shape)
         if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
-            rollout.violations = (
-                np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
-            )
+            rollout.violations = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
         return rollout, xi.reshape(len(K), -1)
 
 
@@ -232,10 +226,8 @@ def make_sampler(env: VecEnv, seed: Any) -> Sampler:
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
     copies = env.num_envs * math.ceil(COPIES / env.num_envs)
     if type(env) is ChanceConstrainedLQRVecEnv:
-        return BatchedSampler(
-            Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs
-        )
-    plants = [_plain(each) for each in env.envs] if type(env) is DummyVecEnv else [None]
+        return BatchedSampler(Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs)
+    plants: list[Any] = [_plain(each) for each in env.envs] if type(env) is DummyVecEnv else [None]
     if all(plant is not None and plant[:2] == plants[0][:2] for plant in plants):
         _, time_limit, dynamics = plants[0]
         return BatchedSampler(Simulator(dynamics, copies, time_limit, seed), env.num_envs)

@@ -52,9 +52,7 @@ def given_start(briefing: Briefing, gain: Any, exploration: Any) -> tuple[Array 
 def untrained(briefing: Briefing, gain: Array | None, exploration: Array | None) -> Actor:
     """The actor before any interaction: zero, but for what the user gave."""
     m, n = len(briefing.operating_input), len(briefing.target)
-    return _actor(
-        np.zeros((m, n)) if gain is None else gain, np.zeros(m) if exploration is None else exploration
-    )
+    return _actor(np.zeros((m, n)) if gain is None else gain, np.zeros(m) if exploration is None else exploration)
 
 
 def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) -> Actor:
@@ -75,9 +73,7 @@ def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) 
 def largest_exploration(sampler: Sampler) -> Array:
     """Noise beyond this would mostly be clipped."""
     limit = sampler.briefing.input_limit
-    return (
-        np.full(len(sampler.briefing.operating_input), np.inf) if limit is None else (limit[1] - limit[0]) / 4
-    )
+    return np.full(len(sampler.briefing.operating_input), np.inf) if limit is None else (limit[1] - limit[0]) / 4
 
 
 def _actor(K: Array, std: Array) -> Actor:
@@ -91,9 +87,7 @@ def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
         rollouts.append(sampler.run(_actor(K, std), steps)[0])
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
-    return _Trial(
-        x, u, x_next, any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
-    )
+    return _Trial(x, u, x_next, any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts))
 
 
 def _regress(outputs: Array, inputs: Array) -> Array:
@@ -135,11 +129,7 @@ def _stabilise(sampler: Sampler, spread: Array, reach: Array) -> Array:
         regressors = np.hstack([np.vstack([trial.x, trial.u]) for trial in trials[-3:]])
         AB = _regress(np.hstack([trial.x_next for trial in trials[-3:]]), regressors) / unit[:, None]
         try:
-            K = (
-                reach[:, None]
-                * lqr_gain(AB[:, :n] * unit, AB[:, n:] * reach, np.eye(n), 10 * np.eye(len(K)))
-                / unit
-            )
+            K = reach[:, None] * lqr_gain(AB[:, :n] * unit, AB[:, n:] * reach, np.eye(n), 10 * np.eye(len(K))) / unit
         except np.linalg.LinAlgError:
             K = 0 * K
         trials.append(_try(sampler, K, loud, steps))

@@ -67,9 +67,7 @@ class Cart(gym.Env):
 def fixed_multiplier() -> Iterator[Row]:
     for lam in (10, 100):
         for algo in ("npg", "gnpg"):
-            gap, risk, _ = np.median(
-                [errors(lam, algo=algo, steps=5_000_000, seed=seed) for seed in range(5)], axis=0
-            )
+            gap, risk, _ = np.median([errors(lam, algo=algo, steps=5_000_000, seed=seed) for seed in range(5)], axis=0)
             work = f"{algo.upper()}, lam = {lam}, 5e6 steps, median of 5 seeds"
             yield (
                 work,

@@ -50,9 +50,7 @@ def measure() -> list[tuple[str, str, str, str]]:
         policy = ScenarioMPC("uav", lam, seed=0)
         ours, peer = np.mean([compare(policy, x) for x in visited_states(policy)], axis=0)
         work = f"one MPC decision at lam = {lam}, same optimum"
-        rows.append(
-            (work, f"{1e3 * ours:.3f} ms", f"SCIP through cvxpy: {peer:.2f} s", f"{peer / ours:,.0f}×")
-        )
+        rows.append((work, f"{1e3 * ours:.3f} ms", f"SCIP through cvxpy: {peer:.2f} s", f"{peer / ours:,.0f}×"))
     return rows
 
 

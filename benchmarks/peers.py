@@ -72,9 +72,7 @@ def race(model, gain) -> Clock:
 
 
 def gradient_peer(algorithm, **settings) -> Clock:
-    env = VecNormalize(
-        ChanceConstrainedLQRVecEnv(512, 1000, lam=100), norm_obs=False, gamma=0.95, clip_reward=100
-    )
+    env = VecNormalize(ChanceConstrainedLQRVecEnv(512, 1000, lam=100), norm_obs=False, gamma=0.95, clip_reward=100)
     networks = {"net_arch": {"pi": [], "vf": [10, 50]}, "features_extractor_class": Scaled}
     model = algorithm(
         "MlpPolicy", env, n_steps=64, gamma=0.95, gae_lambda=0.8, policy_kwargs=networks, seed=0, **settings
@@ -108,9 +106,7 @@ def measure() -> Iterator[Row]:
             gradient_peer(TRPO, target_kl=kl, batch_size=2048, n_critic_updates=2, learning_rate=1e-2)
             for kl in (0.02, 0.1, 0.4)
         ),
-        "PPO": (
-            gradient_peer(PPO, learning_rate=rate, batch_size=2048, n_epochs=2) for rate in (3e-3, 1e-2, 3e-2)
-        ),
+        "PPO": (gradient_peer(PPO, learning_rate=rate, batch_size=2048, n_epochs=2) for rate in (3e-3, 1e-2, 3e-2)),
         "ARS": (random_search(learning_rate=rate, delta_std=0.1) for rate in (0.02, 0.05, 0.1)),
     }
     for name, clocks in trials.items():

@@ -12,9 +12,7 @@ from cclqr_gym import InputError, load_problem, score, solve
 
 def measure() -> Iterator[Row]:
     folder = os.environ.get("PLANTS")
-    for source in (
-        sorted(Path(folder).iterdir()) if folder else ("dcdc", "laplacian", "building", "wind-turbine")
-    ):
+    for source in sorted(Path(folder).iterdir()) if folder else ("dcdc", "laplacian", "building", "wind-turbine"):
         problem = load_problem(source).replace(initial_gain=None)
         work, target = f"`{problem.name}`, {problem.n} states", "delta + 0.3 points, optimum + 2 %"
         try:
@@ -28,5 +26,5 @@ def measure() -> Iterator[Row]:
             100 * (found.cost / solve(problem).score.cost - 1),
         )
         here = f"risk {risk:+.2f} points, cost {cost:+.3g} %" if found.stable else "unstable"
-        says = f"says {'met' if model.verdict.met else 'not met'} and {'converged' if model.converged else 'not converged'}"
+        says = f"says {'not ' * (not model.verdict.met)}met, {'not ' * (not model.converged)}converged"
         yield work, f"{here}, {elapsed:.0f} s; {says}", target, verdict(risk <= 0.3 and cost <= 2)

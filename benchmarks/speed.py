@@ -53,9 +53,7 @@ def training() -> Iterator[Row]:
         ours / normals,
         0.5,
     )
-    yield ratio(
-        "the same", f"{ours:.2g}", f"TRPO, linear actor, 16 environments: {peer:.2g}", ours / peer, 200
-    )
+    yield ratio("the same", f"{ours:.2g}", f"TRPO, linear actor, 16 environments: {peer:.2g}", ours / peer, 200)
     yield (
         "the same with the `mlp` critic",
         f"{STEPS / mlp:.2g}",

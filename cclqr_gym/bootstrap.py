@@ -65,9 +65,7 @@ class Risks:
         drawn, signal = np.nan_to_num(drawn), np.nan_to_num(signal)
         centre = signal.mean(axis=0)
         self.size = np.maximum(np.maximum(signal.std(axis=0), fitted[1]), 1e-12 * (1 + np.abs(centre)))
-        self.blocks = [
-            np.asfortranarray(np.sort(b, axis=0)) for b in np.split(signal - centre, plants.edges[1:-1])
-        ]
+        self.blocks = [np.asfortranarray(np.sort(b, axis=0)) for b in np.split(signal - centre, plants.edges[1:-1])]
         self.replay_mean = plants.weights @ [block.sum(axis=0) for block in self.blocks]
         square = plants.weights @ [(block**2).sum(axis=0) for block in self.blocks]
         self.mean = centre + drawn[:, 0] - fitted[0]
@@ -130,9 +128,7 @@ def _replay(plants: Plants, controller: Controller) -> tuple[Array, float]:
             u = controller.predict(x)[0]
             x = x @ model.A.T + u @ model.B.T + model.c + model.noise[(firsts + t) % count]
             if t >= 0:
-                signal[:, t] = (x - problem.target) @ signals.q.T + (
-                    u - problem.operating_input
-                ) @ signals.r.T
+                signal[:, t] = (x - problem.target) @ signals.q.T + (u - problem.operating_input) @ signals.r.T
                 if problem.input_limit is not None:
                     clipped[:, t] = (u == problem.input_limit[:, None]).any(axis=(0, 2))
     signal = signal.reshape(-1, len(signals.q))[:count]

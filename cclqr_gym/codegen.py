@@ -33,9 +33,7 @@ def export(
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file, such as {path / 'controller.h'}")
     if format is None and path.suffix.lower() not in FORMATS:
-        raise InputError(
-            f"cannot tell the format of {path}; end its name in {', '.join(FORMATS)}, or give --format"
-        )
+        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(FORMATS)}, or give --format")
     kind = check.choice("format", format or FORMATS[path.suffix.lower()], FORMATS.values())
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another --out, or add --overwrite")
@@ -63,8 +61,7 @@ def c_header(controller: Controller, name: str = "controller") -> str:
             for side, values in zip(("lower", "upper"), controller.input_limit, strict=True)
         )
         clipping = (
-            "        if (next[i] < lower[i]) next[i] = lower[i];\n"
-            "        if (next[i] > upper[i]) next[i] = upper[i];\n"
+            "        if (next[i] < lower[i]) next[i] = lower[i];\n        if (next[i] > upper[i]) next[i] = upper[i];\n"
         )
     return f"""\
 /* u = -K x + offset{", clipped to the input limits" * bool(limits)}. Written by cclqr-gym. */

@@ -64,9 +64,7 @@ class Constraint(check.Frozen, ABC):
         """An entry of a problem file's `constraints`."""
         limits = {"epsilon": self.epsilon, "lower": self.lower}
         finite = {key: value for key, value in limits.items() if math.isfinite(value)}
-        return (
-            self._signal_keys() | finite | {"delta": self.delta} | ({"name": self.name} if self.name else {})
-        )
+        return self._signal_keys() | finite | {"delta": self.delta} | ({"name": self.name} if self.name else {})
 
     def _signal_keys(self) -> dict[str, Any]:
         raise InputError(f"a {type(self).__name__} is Python code, and cannot be written to a problem file")

@@ -26,9 +26,7 @@ def variance_bound(lower: float, upper: float, delta: float) -> float:
     if far < math.inf:
         # The nearer limit takes at least half of the risk.
         beyond = 1 - scipy.special.ndtri(delta / 2)
-        z = scipy.optimize.brentq(
-            lambda z: tail(np.array([z, z * far / near])).sum() - delta, 0.0, beyond, xtol=1e-300
-        )
+        z = scipy.optimize.brentq(lambda z: tail(np.array([z, z * far / near])).sum() - delta, 0.0, beyond, xtol=1e-300)
     return float((near / z) ** 2)
 
 
@@ -59,10 +57,7 @@ def dual_optimum(family: RiccatiFamily) -> Array | None:
         scale = 1 / np.sqrt(np.maximum(-np.diag(hessian), 1e-30 * np.abs(hessian).max() + 1e-300))
         values, vectors = np.linalg.eigh(-hessian * np.outer(scale, scale))
         root = np.sqrt(np.maximum(values, 1e-10))[:, None] * vectors.T
-        wanted = (
-            scale
-            * scipy.optimize.nnls(root, root @ (mu / scale) + np.linalg.solve(root.T, scale * excess))[0]
-        )
+        wanted = scale * scipy.optimize.nnls(root, root @ (mu / scale) + np.linalg.solve(root.T, scale * excess))[0]
         for halvings in range(40):
             trial = mu + (wanted - mu) / 2**halvings
             try:
@@ -75,8 +70,6 @@ def dual_optimum(family: RiccatiFamily) -> Array | None:
         else:
             return None
         mu, (value, excess, hessian, coordinates) = trial, found
-        if (
-            coordinates[:count].max() > LARGEST_COORDINATE - 2
-        ):  # the weights run away when no gain is feasible
+        if coordinates[:count].max() > LARGEST_COORDINATE - 2:  # the weights run away when no gain is feasible
             return None
     return None

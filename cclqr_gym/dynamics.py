@@ -63,9 +63,7 @@ class Dynamics:
 
     def violations(self, x_next: Array, u: Array) -> Array:
         """One indicator, 0 or 1, for each constraint."""
-        return np.array(
-            [constraint.violated(x_next, u) for constraint in self.problem.constraints], dtype=float
-        )
+        return np.array([constraint.violated(x_next, u) for constraint in self.problem.constraints], dtype=float)
 
     def reward(self, quadratic_cost: Any, violations: Array) -> Any:
         """-(x'Qx + u'Ru) - Σ lam (indicator - delta)."""

@@ -80,16 +80,10 @@ class ChanceConstrainedLQREnv(gym.Env[Array, Array]):
         self._noise: list[Array] = []
         self._bound = 0.0
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         n, state = self.problem.n, start_state(options)
-        x = (
-            self.dynamics.starts(self.np_random, 1)[:, 0]
-            if state is None
-            else check.vector("state", state, n)
-        )
+        x = self.dynamics.starts(self.np_random, 1)[:, 0] if state is None else check.vector("state", state, n)
         self._z[:n], self._z[n:] = x, self.problem.operating_input
         self._bound = self.dynamics.divergence_bound(x)
         self._noise = []

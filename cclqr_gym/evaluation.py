@@ -45,9 +45,7 @@ class Evaluation:
 def time_constant(problem: Problem, policy: Any = None) -> float:
     """The steps in which the loop forgets a disturbance. LQR's stands in for a policy that is not linear."""
     controller = _linear(policy)
-    radius = spectral_radius(
-        problem.A - problem.B @ (problem.lqr_gain if controller is None else controller.K)
-    )
+    radius = spectral_radius(problem.A - problem.B @ (problem.lqr_gain if controller is None else controller.K))
     return 1 / (1 - radius) if radius < 1 else 1.0
 
 
@@ -75,9 +73,7 @@ def evaluate(
     controller = _linear(policy)
     if controller is not None and controller.K.shape != (problem.m, problem.n):
         found = check.shape_text(controller.K.shape)
-        raise InputError(
-            f"the controller's gain is {found}, but {problem.name} needs {problem.m} x {problem.n}"
-        )
+        raise InputError(f"the controller's gain is {found}, but {problem.name} needs {problem.m} x {problem.n}")
     exact = None if controller is None else score(problem, controller)
     burn_in = burn_in_steps(problem, [policy]) if burn_in is None else check.count("burn_in", burn_in, 0)
     replicas = int(np.clip(steps // (10 * burn_in + 1), 32, 512))
@@ -112,9 +108,7 @@ def evaluate(
     )
     if diverged:
         unknown = np.full(len(shares), np.nan)
-        return Evaluation(
-            math.inf, (math.inf, math.inf), unknown, np.column_stack([unknown, unknown]), *facts
-        )
+        return Evaluation(math.inf, (math.inf, math.inf), unknown, np.column_stack([unknown, unknown]), *facts)
     risk_ci = np.array([risk_interval(share, length, memory) for share in shares])
     return Evaluation(float(costs.mean()), mean_interval(costs), shares.mean(axis=1), risk_ci, *facts)
 

@@ -84,9 +84,7 @@ class Signals:
 class Loop:
     """The stationary law of a stable closed loop, about the set point: u = -Kx + shift + exploration."""
 
-    def __init__(
-        self, problem: Problem, signals: Signals, K: Array, shift: Array, exploration: Array
-    ) -> None:
+    def __init__(self, problem: Problem, signals: Signals, K: Array, shift: Array, exploration: Array) -> None:
         B, Q, R = problem.B, problem.Q, problem.R
         self.problem, self.signals, self.K = problem, signals, K
         self.closed = problem.A - B @ K
@@ -120,9 +118,7 @@ class Loop:
         E = self.curvature_and_error(*self.weights(of_cost, of_variance))[1]
         by_x = 2 * of_cost * problem.Q @ self.x + of_mean @ self.signals.q
         by_u = 2 * of_cost * problem.R @ self.u + of_mean @ self.signals.r
-        by_shift = by_u + problem.B.T @ np.linalg.solve(
-            np.eye(problem.n) - self.closed.T, by_x - self.K.T @ by_u
-        )
+        by_shift = by_u + problem.B.T @ np.linalg.solve(np.eye(problem.n) - self.closed.T, by_x - self.K.T @ by_u)
         return 2 * E @ self.S - np.outer(by_shift, self.x)
 
 
@@ -136,15 +132,11 @@ def closed_loop(problem: Problem, controller: Any, exploration: ArrayLike = 0.0)
     K = check.matrix("K", getattr(controller, "K", controller), problem.m, problem.n)
     if spectral_radius(problem.A - problem.B @ K) >= 1:
         return None
-    shift = (
-        controller.offset - problem.linear_offset(K) if hasattr(controller, "offset") else np.zeros(problem.m)
-    )
+    shift = controller.offset - problem.linear_offset(K) if hasattr(controller, "offset") else np.zeros(problem.m)
     return Loop(problem, Signals(problem), K, shift, exploration_covariance(problem, exploration))
 
 
-def score(
-    problem: ProblemSource, controller: Controller | ArrayLike, *, exploration: ArrayLike = 0.0
-) -> Score:
+def score(problem: ProblemSource, controller: Controller | ArrayLike, *, exploration: ArrayLike = 0.0) -> Score:
     """The long-run cost and risks of a `Controller`, or of the gain K of u = -Kx.
 
     `exploration` is the covariance of Gaussian noise added to the input, as during training.

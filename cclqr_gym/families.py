@@ -52,9 +52,9 @@ class RiccatiFamily:
         # The weight that would remove a signal's variance, were the response linear.
         self.unit = variance / np.maximum(response, 1e-6 * variance**2 / cost)
         self.cost_scale = float(min(cost, (self.unit * variance).max()))
-        self.rest, self.directions = (
-            self._steady_states() if affine else (None, np.zeros((problem.n + problem.m, 0)))
-        )
+        self.rest: Array | None
+        self.directions: Array
+        self.rest, self.directions = self._steady_states() if affine else (None, np.zeros((problem.n + problem.m, 0)))
         free = self.directions.shape[1]
         self.bounds: list[tuple[float | None, float | None]] = [(0.0, LARGEST_COORDINATE)] * count
         self.bounds += [(None, None)] * free

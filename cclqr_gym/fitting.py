@@ -53,13 +53,9 @@ class Fit:
         chance = 2 / np.sqrt(len(model.residuals))
         for i, (name, left, right) in enumerate(zip(shown, grid[::2], grid[1::2], strict=True)):
             left.plot(lines, model.log.values[rows, i], color="0.7", linewidth=3, label="measured")
-            for (steps, x), colour in zip(
-                self.held_out.predicted.items(), (plots.BLUE, plots.ORANGE), strict=False
-            ):
+            for (steps, x), colour in zip(self.held_out.predicted.items(), (plots.BLUE, plots.ORANGE), strict=False):
                 label = f"{steps} step{'s' * (steps > 1)} ahead"
-                left.plot(
-                    lines, x[:SHOWN_ROWS, i], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1)
-                )
+                left.plot(lines, x[:SHOWN_ROWS, i], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1))
             left.set_ylabel(plots.literal(name))
             right.axhspan(-chance, chance, color=plots.SKY, alpha=0.4, linewidth=0, label="chance (95 %)")
             right.bar(np.arange(1, len(correlation) + 1), correlation[:, i], color=plots.BLUE, width=0.5)

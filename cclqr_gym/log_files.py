@@ -144,9 +144,7 @@ def _table(rows: Iterator[Row], names: Sequence[str]) -> Table:
     if header is None:  # a damaged first row is a row still, and must be reported as one
         body = sample[next(i for i, (_, cells) in enumerate(sample) if any(map(is_number, cells))) :]
     else:
-        body = [row for row in sample[:best] if len(row[1]) == width and _is_data(row[1])] * (
-            best > start + 1
-        )
+        body = [row for row in sample[:best] if len(row[1]) == width and _is_data(row[1])] * (best > start + 1)
         body += sample[best + 1 :]
     data = [cells for _, cells in body if len(cells) == width and _is_data(cells)]
     if not data:

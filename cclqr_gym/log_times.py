@@ -69,9 +69,7 @@ def regular_steps(time: Array, lines: Array, notes: list[str]) -> tuple[Array, f
     }
     for kind, found in kinds.items():
         if found.any():
-            notes.append(
-                f"the record is split at {found.sum():,} {kind}, first at line {lines[1:][found][0]}"
-            )
+            notes.append(f"the record is split at {found.sum():,} {kind}, first at line {lines[1:][found][0]}")
     if (jitter := np.sqrt(np.mean(error[regular] ** 2))) > JITTER:
         notes.append(
             f"the time steps are uneven: they vary by {100 * jitter:.0f} % about {usual:g}, "

@@ -123,13 +123,9 @@ def _header(table: Table, names: Sequence[str], columns: Sequence[str] | None, n
     first = [row[0] for row in table.sample]
     timed = width == len(names) + 1 and (cells.is_stamp(first[0]) or runs_one_way(first))
     if width != len(names) + timed:
-        raise InputError(
-            f"found no header with {names[0]!r}; name the {width} columns with --columns A,B,..."
-        )
+        raise InputError(f"found no header with {names[0]!r}; name the {width} columns with --columns A,B,...")
     header = ["time"] * timed + list(names)
-    notes.append(
-        f"there is no header, so the columns are taken as {', '.join(header)}. If not, give --columns"
-    )
+    notes.append(f"there is no header, so the columns are taken as {', '.join(header)}. If not, give --columns")
     return header
 
 

@@ -84,9 +84,7 @@ class Gaussian(Noise):
 
     law, keys, optional_keys = "gaussian", ("covariance",), ("mean",)
 
-    def __init__(
-        self, covariance: ArrayLike, *, mean: ArrayLike = 0.0, matrix: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, covariance: ArrayLike, *, mean: ArrayLike = 0.0, matrix: ArrayLike | None = None) -> None:
         super().__init__(*_moments(covariance, mean), matrix)
         self._factor = factor(self.covariance)
 

@@ -81,16 +81,12 @@ def require_linear(problem: Problem, method: str) -> None:
     """Refuse, in the name of a model-based method, constraints that are not linear."""
     for label, linear in zip(problem.labels(), Signals(problem).linear, strict=True):
         if not linear:
-            raise InputError(
-                f"{method} cannot solve this problem: {label} is not linear. Use train, which can"
-            )
+            raise InputError(f"{method} cannot solve this problem: {label} is not linear. Use train, which can")
 
 
 def has_mean(problem: Problem) -> bool:
     """Whether the noise has a mean that is more than round-off."""
-    return bool(
-        (np.abs(problem.noise.w_mean) > 1e-9 * np.sqrt(np.abs(np.diag(problem.noise.w_covariance)))).any()
-    )
+    return bool((np.abs(problem.noise.w_mean) > 1e-9 * np.sqrt(np.abs(np.diag(problem.noise.w_covariance)))).any())
 
 
 def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:
@@ -99,7 +95,5 @@ def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:
 
     kind = "controller with an offset" if affine else "linear gain"
     closest = "the least reachable risk is" if len(risk) == 1 else "the closest reachable risks are"
-    remedy = (
-        "Raise delta or move the limit" if affine else "Raise delta, or use --affine: an offset can go lower"
-    )
+    remedy = "Raise delta or move the limit" if affine else "Raise delta, or use --affine: an offset can go lower"
     return f"no {kind} meets delta = {percents(problem.deltas)}: {closest} {percents(risk)}. {remedy}"

@@ -30,9 +30,7 @@ BLUE, ORANGE, GREEN, PURPLE, RED, SKY, GREY = (
 MAX_PANELS = 4
 
 
-def new_figure(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.6)
-) -> tuple[Figure, list[Axes]]:
+def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.6)) -> tuple[Figure, list[Axes]]:
     """A figure with a grid of axes of the given size each, listed row by row."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False).ravel())
@@ -66,9 +64,7 @@ def frame(problem: Problem, history: Array) -> Array:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def summary(
-    problem: Problem, controller: Controller, curves: Mapping[str, Sequence[float]] | None = None
-) -> Figure:
+def summary(problem: Problem, controller: Controller, curves: Mapping[str, Sequence[float]] | None = None) -> Figure:
     """Each constraint's signal under the controller beside LQR, and training curves if there are any."""
     shown = problem.constraints[:MAX_PANELS]
     figure, grid = new_figure(len(shown) + bool(curves), 2, size=(5.2, 3.0))

@@ -93,16 +93,15 @@ class Problem(check.Frozen):
         A continuous system needs `dt`. C and D are not used: the whole state is measured.
         """
         if not (hasattr(system, "A") and hasattr(system, "B")):
-            raise InputError(
-                f"a state-space system is needed, but found {type(system).__name__}; convert it first"
-            )
-        period = getattr(system, "dt", None)
+            raise InputError(f"a state-space system is needed, but found {type(system).__name__}; convert it first")
+        period: Any = getattr(system, "dt", None)
         stated = period and period is not True  # True means discrete, with no period stated
         if stated and not np.isclose(arguments.setdefault("dt", period), period):
             raise InputError(f"dt is {arguments['dt']}, but the system is sampled every {period}")
         arguments.setdefault("states", getattr(system, "state_labels", None))
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
-        return cls(system.A, system.B, **{"continuous": not period} | arguments)
+        arguments.setdefault("continuous", not period)
+        return cls(system.A, system.B, **arguments)
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed."""
@@ -113,9 +112,7 @@ class Problem(check.Frozen):
         if delta is None:
             return self
         deltas = risk_levels(delta, len(self.constraints))
-        return self.replace(
-            constraints=[c.with_delta(d) for c, d in zip(self.constraints, deltas, strict=True)]
-        )
+        return self.replace(constraints=[c.with_delta(d) for c, d in zip(self.constraints, deltas, strict=True)])
 
     def to_dict(self) -> dict[str, Any]:
         """The content of a problem file, in discrete time."""
@@ -188,13 +185,9 @@ class Problem(check.Frozen):
             elif mode := hidden_mode(self.A.T, self.Q):
                 cause, remedy = "no controller is cheapest: Q gives no weight to", "add a little weight"
             else:
-                raise InputError(
-                    "the Riccati equation of A, B, Q, R is too ill-conditioned; rescale them"
-                ) from None
+                raise InputError("the Riccati equation of A, B, Q, R is too ill-conditioned; rescale them") from None
         eigenvalue = f"{mode[0].real:.4g}" if mode[0].imag == 0 else f"{mode[0]:.4g}"
-        raise InputError(
-            f"{cause} the mode with eigenvalue {eigenvalue} (mostly {self.states[mode[1]]}); {remedy}"
-        )
+        raise InputError(f"{cause} the mode with eigenvalue {eigenvalue} (mostly {self.states[mode[1]]}); {remedy}")
 
     def _checked_gain(self, value: ArrayLike) -> Array:
         K = check.matrix("initial_gain", value, self.m, self.n)
@@ -219,9 +212,7 @@ def input_bounds(value: Any, m: int) -> Array:
     """The lower and the upper limits of m inputs, as two rows."""
     if isinstance(value, Mapping):
         table = check.table("input_limit", value, ("lower", "upper"), ())
-        lower, upper = (
-            check.vector(f"input_limit.{key}", table[key], m, repeat=True) for key in ("lower", "upper")
-        )
+        lower, upper = (check.vector(f"input_limit.{key}", table[key], m, repeat=True) for key in ("lower", "upper"))
     else:
         try:
             upper = check.vector("input_limit", value, m, repeat=True)

@@ -86,9 +86,7 @@ def _build(content: Mapping[str, Any], path: Path) -> Problem:
     table.setdefault("name", path.stem or "problem")
     if isinstance(table["noise"], Mapping):
         table["noise"] = {
-            key: _recording(path.parent / value)
-            if str(key).lower() == "samples" and isinstance(value, str)
-            else value
+            key: _recording(path.parent / value) if str(key).lower() == "samples" and isinstance(value, str) else value
             for key, value in table["noise"].items()
         }
     return Problem(**table)
@@ -189,9 +187,7 @@ def _nested(variables: dict[str, Any]) -> dict[str, Any]:
         rows = q.reshape(-1, int(np.sqrt(np.prod(np.shape(table.get("A", table.get("a", 0)))))))
         rows = q if q.ndim == 2 and min(q.shape) > 1 else rows
         limits = {key: check.vector(key, value, len(rows), repeat=True) for key, value in columns.items()}
-        table["constraints"] = [
-            {"q": row} | {k: v[i] for k, v in limits.items()} for i, row in enumerate(rows)
-        ]
+        table["constraints"] = [{"q": row} | {k: v[i] for k, v in limits.items()} for i, row in enumerate(rows)]
     return table
 
 

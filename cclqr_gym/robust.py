@@ -134,19 +134,13 @@ def _crossing(risk: Callable[[float], float], delta: float, start: float, size: 
     return high
 
 
-def _advance(
-    problem: Problem, affine: bool, margin: Array, step: Array
-) -> tuple[Controller, Array, float] | None:
+def _advance(problem: Problem, affine: bool, margin: Array, step: Array) -> tuple[Controller, Array, float] | None:
     """The optimum for margins further on by `step`, its binding limits, and the share of `step` it met."""
     for share in (1, 1 / 2, 1 / 8):
         margins = margin + share * step
         tables = [constraint.to_dict() for constraint in problem.constraints]
         for table, inward in zip(tables, margins, strict=True):
-            table |= {
-                key: table[key] + sign * inward
-                for key, sign in (("epsilon", -1), ("lower", 1))
-                if key in table
-            }
+            table |= {key: table[key] + sign * inward for key, sign in (("epsilon", -1), ("lower", 1)) if key in table}
         if any(table.get("lower", -math.inf) >= table.get("epsilon", math.inf) for table in tables):
             continue
         try:
@@ -158,9 +152,7 @@ def _advance(
 
 
 def _notes(plants: Plants, saturated: float) -> tuple[str, ...]:
-    labels = [
-        label for label, unseen in zip(plants.problem.labels(), plants.unseen_tail, strict=True) if unseen
-    ]
+    labels = [label for label, unseen in zip(plants.problem.labels(), plants.unseen_tail, strict=True) if unseen]
     notes = []
     if labels:
         notes.append(

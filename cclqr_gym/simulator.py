@@ -60,9 +60,7 @@ class Rollout:
                 "diverged": diverged,
                 "TimeLimit.truncated": done,
             }
-            for row, total, cost, diverged, done in zip(
-                violations, *(c.tolist() for c in columns), strict=True
-            )
+            for row, total, cost, diverged, done in zip(violations, *(c.tolist() for c in columns), strict=True)
         ]
         for i in np.flatnonzero(self.done[t, copies]):
             earlier = self.done[:t].sum() + self.done[t, : (copies.start or 0) + i].sum()
@@ -126,23 +124,17 @@ class Simulator:
 
         return self._episodes(one_step, steps)
 
-    def run_linear(
-        self, K: Array, offset: Array, exploration: Array | None, steps: int
-    ) -> tuple[Rollout, Array]:
+    def run_linear(self, K: Array, offset: Array, exploration: Array | None, steps: int) -> tuple[Rollout, Array]:
         """`run` for u = -Kx + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
         from .kernels import linear_steps
 
         dynamics, problem = self.dynamics, self.dynamics.problem
         exploration = np.empty((problem.m, 0)) if exploration is None else exploration
         xi = standard_normal(self.rng, exploration.shape[1], steps * self.copies)
-        limit = (
-            np.full((2, problem.m), [[-np.inf], [np.inf]])
-            if problem.input_limit is None
-            else problem.input_limit
-        )
+        limit = np.full((2, problem.m), [[-np.inf], [np.inf]]) if problem.input_limit is None else problem.input_limit
         rest = np.concatenate([problem.target, problem.operating_input])
-        plant = (*_plain(dynamics.AB, dynamics.root, rest, limit), float(self.bound))
-        policy = (*_plain(K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
+        plant: Any = (*_plain(dynamics.AB, dynamics.root, rest, limit), float(self.bound))
+        policy: Any = (*_plain(K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
 
         def many_steps(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
             (self.x,) = _plain(self.x)

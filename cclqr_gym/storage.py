@@ -90,9 +90,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def check_format(what: object, found: Any, supported: int) -> None:
     """Refuse a stored format that this release does not know."""
     if str(found) not in {spelling for v in range(1, supported + 1) for spelling in (f"{v}", f"{v}.0")}:
-        raise InputError(
-            f"{what} has format {found}, but this release reads up to {supported}; upgrade cclqr-gym"
-        )
+        raise InputError(f"{what} has format {found}, but this release reads up to {supported}; upgrade cclqr-gym")
 
 
 def read_json(path: Path, supported: int) -> dict[str, Any]:
@@ -115,9 +113,7 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: cell(value) for key, value in plain(row).items()} for row in rows)
     write_text(path, text.getvalue())

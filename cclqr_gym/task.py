@@ -60,9 +60,7 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
     table.pop("format", None)
     ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
     notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)
-    states, inputs, disturbances = (
-        _names(key, table.pop(key, [])) for key in ("states", "inputs", "disturbances")
-    )
+    states, inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("states", "inputs", "disturbances"))
     if not states or not inputs:
         raise InputError("states and inputs must each name at least one column of the log")
     n, m = len(states), len(inputs)

@@ -102,9 +102,7 @@ def array(name: str, value: Any) -> Array:
             cells = None
         if cells is None or any(isinstance(cell, list | tuple | np.ndarray) for cell in cells.flat):
             raise InputError(f"{name} has rows of different lengths")
-        entries = [
-            cell if type(cell) is float else number(f"every entry of {name}", cell) for cell in cells.flat
-        ]
+        entries = [cell if type(cell) is float else number(f"every entry of {name}", cell) for cell in cells.flat]
         value = np.reshape(entries, cells.shape)
     result = np.array(value, dtype=float, order="C")
     if result.size == 0:
@@ -198,9 +196,7 @@ def choice(what: str, word: object, known: Iterable[str]) -> str:
     if len(matches) == 1:
         return matches[0]
     folded = {fold(option): option for option in known}
-    near = matches or [
-        folded[m] for m in difflib.get_close_matches(fold(text)[:100], folded, n=1, cutoff=0.5)
-    ]
+    near = matches or [folded[m] for m in difflib.get_close_matches(fold(text)[:100], folded, n=1, cutoff=0.5)]
     hint = f"did you mean {' or '.join(map(repr, near))}?" if near else f"choose from {', '.join(known)}"
     raise InputError(f"unknown {what} {brief(text)}; {hint}")
 

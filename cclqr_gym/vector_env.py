@@ -37,9 +37,7 @@ class ChanceConstrainedLQRVectorEnv(VectorEnv[Array, Array, Array]):
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._history: deque[Array] = deque(maxlen=HISTORY)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self.simulator.rng = self.np_random
         self.simulator.reset(start_state(options))

@@ -40,9 +40,7 @@ class StabilisedActions(gym.Wrapper[Array, Array, Array, Array], gym.utils.Recor
         self.action_space = gym.spaces.Box(-1.0, 1.0, (problem.m,))
         self._x = problem.target
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         x, info = self.env.reset(seed=seed, options=options)
         self._x = x.copy()
         return x, info

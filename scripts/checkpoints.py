@@ -44,9 +44,7 @@ def read(folder: Path) -> dict[str, bytes] | None:
             members = {name: archive.read(name) for name in {"state.json", "model.zip", *archive.namelist()}}
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
         remedy = "to go on from the one before" if len(found) > 1 else "to start again"
-        raise InputError(
-            f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}"
-        ) from None
+        raise InputError(f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}") from None
     check_format(found[0], json.loads(members["state.json"])["format"], FORMAT)
     return members
 

@@ -18,20 +18,14 @@ def claims(problem: Problem, results: Results) -> list[tuple[str, str]]:
         return f"{percent(found)} with exploration noise; the exact optimum's is {percent(best)}"
 
     def gaps(*methods: str) -> str:
-        found = {
-            m: [100 * run["training"]["gap"] for run in results.of(m) if run["job"]["lam"]] for m in methods
-        }
+        found = {m: [100 * run["training"]["gap"] for run in results.of(m) if run["job"]["lam"]] for m in methods}
         return "gap to the optimum over all runs: " + "; ".join(
             f"{m.upper()} {min(g):.2g} to {max(g):.2g} %" for m, g in found.items()
         )
 
     def setbacks() -> str:
-        counts = {
-            m: [run["training"]["setbacks"] for run in results.of(m)] for m in (*GRADIENT_METHODS, "ddpg")
-        }
-        return "updates taken back: " + "; ".join(
-            f"{m.upper()} {sum(c)} in {len(c)} runs" for m, c in counts.items()
-        )
+        counts = {m: [run["training"]["setbacks"] for run in results.of(m)] for m in (*GRADIENT_METHODS, "ddpg")}
+        return "updates taken back: " + "; ".join(f"{m.upper()} {sum(c)} in {len(c)} runs" for m, c in counts.items())
 
     def steps_to_gap(lam: float, gap: float, *methods: str) -> str:
         def first(method: str) -> str:
@@ -43,28 +37,25 @@ def claims(problem: Problem, results: Results) -> list[tuple[str, str]]:
                 )
                 for run in runs
             ]
-            return f"{method.upper()} " + (
-                "never" if np.isinf(median := np.median(reached)) else f"{median:,.0f}"
-            )
+            return f"{method.upper()} " + ("never" if np.isinf(median := np.median(reached)) else f"{median:,.0f}")
 
         return f"steps to a gap of {gap:g} % at lam = {lam:g}: " + "; ".join(map(first, methods))
 
     def against_frontier(point: dict[str, float]) -> str:
         best = solve(problem, delta=point["risk"]).score.cost
-        return f"lam = {point['lam']:g}: {point['cost']:.1f} at {percent(point['risk'], 3)}, where the best linear gain costs {best:.1f}"
+        return (
+            f"lam = {point['lam']:g} is {point['cost']:.1f} for a risk of {percent(point['risk'], 3)}, "
+            f"where the best linear gain costs {best:.1f}"
+        )
 
     def primal_dual() -> str:
         pairs = list(zip(results.points("npg", "delta"), results.points("clqr", "delta"), strict=True))
         extra = [100 * (ours["cost"] / best["cost"] - 1) for ours, best in pairs]
         kept = sum(ours["risk"] <= ours["delta"] for ours, _ in pairs)
-        return (
-            f"NPG costs {min(extra):.2g} to {max(extra):.2g} % more, and keeps {kept} of {len(pairs)} deltas"
-        )
+        return f"NPG costs {min(extra):.2g} to {max(extra):.2g} % more, and keeps {kept} of {len(pairs)} deltas"
 
     def decision_times() -> str:
-        times = {
-            m: 1e6 * np.median([run["seconds_per_decision"] for run in results.of(m)]) for m in ("mpc", "npg")
-        }
+        times = {m: 1e6 * np.median([run["seconds_per_decision"] for run in results.of(m)]) for m in ("mpc", "npg")}
         return f"a decision takes {times['mpc']:.0f} µs for MPC and {times['npg']:.0f} µs for a gain"
 
     def ddpg_trend() -> str:

@@ -31,15 +31,11 @@ class _Parser(argparse.ArgumentParser):
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     # No abbreviations: one that works today would become ambiguous when a flag is added.
-    parser = _Parser(
-        prog="cclqr", description="Chance-constrained LQR, with or without a model.", allow_abbrev=False
-    )
+    parser = _Parser(prog="cclqr", description="Chance-constrained LQR, with or without a model.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"cclqr-gym {version('cclqr-gym')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(
-            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
         if name in arguments[:1]:
             module = importlib.import_module(f"cclqr_gym.scripts.{name}")
             module.add_arguments(command)

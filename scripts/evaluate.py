@@ -43,9 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--steps", type=options.count, metavar="N", help="for each controller (default: 1e6, or 2e5 with mpc)"
     )
-    parser.add_argument(
-        "--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)"
-    )
+    parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON list and nothing else")
     options.add_mpc(parser)
 
@@ -55,9 +53,7 @@ def run(args: argparse.Namespace) -> int:
         name if Path(name).exists() or "/" in name else choice("controller", name, BASELINES)
         for name in args.controllers
     ]
-    problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(
-        args.delta
-    )
+    problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
     policies = [_policy(name, problem, args) for name in names]
     steps, burn_in = (
         args.steps or (200_000 if "mpc" in names else 1_000_000),
@@ -83,9 +79,7 @@ def run(args: argparse.Namespace) -> int:
 def _problem(given: str | None, runs: list[Path]) -> Problem:
     """The problem that was asked for or, failing that, the one that the runs were made on."""
     folders = [path if path.is_dir() else path.parent for path in runs]
-    stored = [
-        load_problem(folder) for folder in folders if given is None and (folder / "problem.json").is_file()
-    ]
+    stored = [load_problem(folder) for folder in folders if given is None and (folder / "problem.json").is_file()]
     plants = [{**problem.with_delta(0.5).to_dict(), "name": ""} for problem in stored]
     if any(plant != plants[0] for plant in plants):
         raise InputError("these runs were made on different problems; choose one with --problem")
@@ -107,7 +101,8 @@ def _policy(name: str, problem: Problem, args: argparse.Namespace) -> Any:
     controller = Controller.load(name)
     if controller.K.shape != (problem.m, problem.n):
         raise InputError(
-            f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, which {problem.name} has not; give its --problem"
+            f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, unlike {problem.name}; "
+            "name its plant with --problem"
         )
     return controller
 
@@ -118,15 +113,15 @@ def _entry(name: str, policy: Any, found: Evaluation) -> dict[str, Any]:
     if not found.settled and not found.diverged:
         notes.append("the loop is too slow to settle within the burn-in, so the simulated figures are biased")
     entry = {"name": name} | {
-        key: getattr(found, key)
-        for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")
+        key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")
     }
     entry["exact_cost"] = exact.cost if exact and exact.cost_is_exact else None
     entry["exact_risk"] = exact.risk if exact and not exact.caveats else None
     if name == "mpc":
         entry["node_limit_hits"] = policy.node_limit_hits
         notes.append(
-            f"lam = {numbers(policy.lam)}; the node limit stopped {policy.node_limit_hits} of {policy.decisions:,} searches"
+            f"lam = {numbers(policy.lam)}; "
+            f"the node limit stopped {policy.node_limit_hits} of {policy.decisions:,} searches"
         )
     return entry | {"notes": notes}
 
@@ -148,9 +143,7 @@ def _cells(entry: dict[str, Any], found: Evaluation, first: Evaluation) -> list[
         "" if entry["exact_cost"] is None else f"{entry['exact_cost']:.5g}",
         difference,
         "\n".join(risks),
-        ""
-        if entry["exact_risk"] is None
-        else percent(entry["exact_risk"]).replace(" %", "").replace(", ", "\n"),
+        "" if entry["exact_risk"] is None else percent(entry["exact_risk"]).replace(" %", "").replace(", ", "\n"),
         time,
     ]
 

@@ -42,9 +42,7 @@ def plates(problem: Problem, results: Results) -> Iterator[Plate]:
         "Average return at lam = 100, on separate data and without exploration.",
         *_returns(problem, results),
     )
-    yield Plate(
-        "2-lam", "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results)
-    )
+    yield Plate("2-lam", "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results))
     yield Plate(
         "3-frontier",
         "Cost against risk for lam = 1 to 100, over the exact frontiers.",
@@ -55,12 +53,8 @@ def plates(problem: Problem, results: Results) -> Iterator[Plate]:
         f"The policy gradient's norm {bands}",
         *_band(results, "train/gradient_norm", "norm of the policy gradient"),
     )
-    yield Plate(
-        "5-critic-loss", f"The critic's loss {bands}", *_band(results, "train/critic_loss", "critic loss")
-    )
-    yield Plate(
-        "6-primal-dual", "Primal-dual NPG against CLQR. Dotted lines mark the deltas.", *_primal_dual(results)
-    )
+    yield Plate("5-critic-loss", f"The critic's loss {bands}", *_band(results, "train/critic_loss", "critic loss"))
+    yield Plate("6-primal-dual", "Primal-dual NPG against CLQR. Dotted lines mark the deltas.", *_primal_dual(results))
 
 
 def _draw(axes: Axes, points: Rows, x: str, y: str, line: str = "-") -> None:
@@ -72,14 +66,12 @@ def _draw(axes: Axes, points: Rows, x: str, y: str, line: str = "-") -> None:
 
     def bars(key: str) -> Any:
         return (
-            np.abs([values(f"{key}_low"), values(f"{key}_high")] - values(key))
-            if f"{key}_low" in points[0]
-            else None
+            np.abs([values(f"{key}_low"), values(f"{key}_high")] - values(key)) if f"{key}_low" in points[0] else None
         )
 
     method = points[0]["method"]
     size = 10 if method in ("clqr", "lqr") else 5.5
-    style = STYLES[method] | {
+    style: dict[str, Any] = STYLES[method] | {
         "markersize": size,
         "markerfacecolor": "none",
         "linewidth": 1,
@@ -94,16 +86,14 @@ def _returns(problem: Problem, results: Results) -> tuple[Figure, Rows]:
 
     figure, (whole, close) = plots.new_figure(1, 2)
     best, base = (
-        average_return(s.cost, s.risk[0])
-        for s in (solve(problem, lam=100).score, score(problem, problem.lqr_gain))
+        average_return(s.cost, s.risk[0]) for s in (solve(problem, lam=100).score, score(problem, problem.lqr_gain))
     )
     assert best is not None and base is not None
     rows: Rows = []
     for method in (*GRADIENT_METHODS, "ddpg"):
         tests = [test for run in results.of(method, lam=[100]) for test in run["tests"]]
         found = [
-            {"method": method, "steps": t["steps"], "return": average_return(t["cost"], t["risk"][0])}
-            for t in tests
+            {"method": method, "steps": t["steps"], "return": average_return(t["cost"], t["risk"][0])} for t in tests
         ]
         for axes in (whole, close):
             series = np.array([[row["steps"], row["return"]] for row in found], dtype=float).reshape(-1, 2)
@@ -125,9 +115,7 @@ def _against_lam(results: Results) -> tuple[Figure, Rows]:
         for points in groups[:-1]:
             _draw(axes, points, "lam", key)
         for point in groups[-1]:
-            axes.axhline(
-                point[key] * (100 if key == "risk" else 1), color=plots.GREY, linestyle=":", label="LQR"
-            )
+            axes.axhline(point[key] * (100 if key == "risk" else 1), color=plots.GREY, linestyle=":", label="LQR")
         axes.set(xscale="log", xlabel="multiplier lam", ylabel=label, xticks=LAMS)
         axes.xaxis.set_major_formatter(ScalarFormatter())
         axes.xaxis.set_minor_formatter(NullFormatter())

@@ -111,9 +111,7 @@ def _print_fit(fitted: Fit) -> None:
     for steps in test.error:
         headers += [f"{steps} step{'s' * (steps > 1)} ahead", "if unchanged"]
         columns += [test.error[steps], test.no_change[steps]]
-    print_table(
-        headers, [[name, *(numbers(c[i], 3) for c in columns)] for i, name in enumerate(problem.states)]
-    )
+    print_table(headers, [[name, *(numbers(c[i], 3) for c in columns)] for i, name in enumerate(problem.states)])
     print()
     if problem.target.any() or problem.operating_input.any():
         print(f"target {numbers(problem.target, 5)}; operating input {numbers(problem.operating_input, 5)}\n")
@@ -140,9 +138,7 @@ def _results(fitted: Fit, design: Design) -> dict[str, Any]:
         "confidence": design.confidence,
         "rows": len(model.log.values),
         "transitions": len(model.log.starts),
-        "held_out": [
-            {"steps": k, "error": test.error[k], "no_change": test.no_change[k]} for k in test.error
-        ],
+        "held_out": [{"steps": k, "error": test.error[k], "no_change": test.no_change[k]} for k in test.error],
         "disturbance_gains": dict(zip(model.names[model.n + model.m :], model.E.T, strict=True)),
         "warnings": [*fitted.notes, *design.notes],
     }

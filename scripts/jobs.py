@@ -40,9 +40,7 @@ class Job(BaseModel):
     def key(self, problem: dict[str, Any]) -> str:
         """A name that no job with another problem, other settings or another release has."""
         identity = [FORMAT, version("cclqr-gym"), problem, self.model_dump()]
-        return (
-            f"{self.method}-{hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]}"
-        )
+        return f"{self.method}-{hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]}"
 
     def settings(self) -> learning.Settings:
         return learning.Settings.model_validate(
@@ -59,9 +57,7 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
     """The job's result, or {"error": ...}: one failure must not end a sweep."""
     try:
         if release != version("cclqr-gym"):
-            raise RuntimeError(
-                f"this worker has cclqr-gym {version('cclqr-gym')}, but the sweep has {release}"
-            )
+            raise RuntimeError(f"this worker has cclqr-gym {version('cclqr-gym')}, but the sweep has {release}")
         import torch
 
         with _ONE_AT_A_TIME, threadpool_limits(1):
@@ -83,13 +79,9 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
     elif job.method in learning.ALGORITHMS:
         policy, result = _learn(problem, job)
     else:
-        policy = (
-            lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
-        )
+        policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
-    result["simulated"] = {
-        key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")
-    }
+    result["simulated"] = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")}
     result["seconds_per_decision"] = found.seconds_per_decision
     if found.exact is not None and not found.exact.caveats and found.exact.stable:
         result["exact"] = {"cost": found.exact.cost, "risk": found.exact.risk}

@@ -49,9 +49,7 @@ class Settings(BaseModel):
             if self.schedule != "pi":
                 raise InputError("--schedule steers the search for a delta, so it does not go with --lam")
         if self.algo == "ddpg" and (self.critic == "quadratic" or self.step_size or self.average):
-            raise InputError(
-                "ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg"
-            )
+            raise InputError("ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg")
 
 
 def make_env(problem: Problem, settings: Settings) -> Any:

@@ -71,9 +71,7 @@ def add_affine(parser: argparse.ArgumentParser) -> None:
 
 def add_out(parser: argparse.ArgumentParser, otherwise: str) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"the folder to write (default: {otherwise})")
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace a run that is already in that folder"
-    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a run that is already in that folder")
 
 
 def add_learning(parser: argparse.ArgumentParser) -> None:
@@ -116,9 +114,5 @@ def add_mpc(parser: argparse.ArgumentParser) -> None:
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=count, metavar="N", help="local processes (default: one for each core)"
-    )
-    where.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786"
-    )
+    where.add_argument("--workers", type=count, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786")

@@ -15,9 +15,7 @@ from cclqr_gym import Controller
 
 def percent(risk: ArrayLike, digits: int = 4) -> str:
     """One risk or several, in per cent."""
-    return ", ".join(
-        "n/a" if math.isnan(value) else f"{100 * value:.{digits}g} %" for value in np.ravel(risk)
-    )
+    return ", ".join("n/a" if math.isnan(value) else f"{100 * value:.{digits}g} %" for value in np.ravel(risk))
 
 
 def numbers(values: ArrayLike, digits: int = 4) -> str:

@@ -42,16 +42,16 @@ def page(
         parts += [
             f'<figure><img alt="{caption}" src="data:image/png;base64,{image}">',
             f"<figcaption><strong>Figure {number}.</strong> {caption}</figcaption></figure>",
-            f"<details><summary>Numbers</summary>{_table(keys, ([row.get(k) for k in keys] for row in plate.rows))}</details>",
+            "<details><summary>Numbers</summary>",
+            _table(keys, ([row.get(key) for key in keys] for row in plate.rows)),
+            "</details>",
         ]
     return "\n".join(parts) + "\n</html>\n"
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(tag: str, cells: Sequence[Any]) -> str:
-        texts = (
-            "" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells
-        )
+        texts = ("" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return "<table>" + "\n".join([line("th", headers), *(line("td", row) for row in rows)]) + "</table>"

@@ -13,9 +13,7 @@ from cclqr_gym.storage import write_csv, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--quick", action="store_true", help="a few minutes: fewer steps, and the quadratic critic"
-    )
+    parser.add_argument("--quick", action="store_true", help="a few minutes: fewer steps, and the quadratic critic")
     parser.add_argument(
         "--out",
         type=Path,
@@ -45,9 +43,7 @@ def run(args: argparse.Namespace) -> int:
     measured = claims.claims(problem, results)
     write_csv(folder / "claims.csv", [{"paper": claim, "measured": found} for claim, found in measured])
     notes = [
-        f"{job}: {status(outcome)}"
-        for job, outcome in zip(jobs, outcomes, strict=True)
-        if status(outcome) != "ok"
+        f"{job}: {status(outcome)}" for job, outcome in zip(jobs, outcomes, strict=True) if status(outcome) != "ok"
     ]
     write_text(folder / "report.html", report.page(str(budget), measured, plates, folder, notes))
     print(f"Wrote {folder / 'report.html'}, and each figure as PNG, PDF and CSV", flush=True)

@@ -40,9 +40,7 @@ def default_folders(*words: object) -> list[Path]:
     return folders
 
 
-def require_free(
-    folder: Path, overwrite: bool, remedy: str = "Choose another --out, or add --overwrite"
-) -> None:
+def require_free(folder: Path, overwrite: bool, remedy: str = "Choose another --out, or add --overwrite") -> None:
     """Refuse, before any work is done, a folder that holds a run which the user has not given up."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out must be a folder, but {folder} is a file")
@@ -70,9 +68,7 @@ def describe(folder: Path, command: str, settings: dict[str, Any], problem: Prob
     write_json(folder / "problem.json", problem.to_dict())
 
 
-def finish(
-    folder: Path, problem: Problem, controller: Controller, results: dict[str, Any], curves: Any = None
-) -> None:
+def finish(folder: Path, problem: Problem, controller: Controller, results: dict[str, Any], curves: Any = None) -> None:
     """Write the controller and its picture, and last `results.json`, which marks the run as finished."""
     from cclqr_gym import plots
 

@@ -50,11 +50,7 @@ def run(args: argparse.Namespace) -> int:
     sys.stdout.flush()
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
-    if (
-        args.lam is None
-        and "risk_ci" in figures
-        and (excess := (figures["risk_ci"][:, 0] / problem.deltas).max()) > 1
-    ):
+    if args.lam is None and "risk_ci" in figures and (excess := (figures["risk_ci"][:, 0] / problem.deltas).max()) > 1:
         message = (
             f"the design's simulated risk is {percent(figures['risk'], 3)}, above delta = {percent(problem.deltas)}. "
             "Use train, which needs none of its assumptions"
@@ -81,9 +77,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     lam = multipliers(reference.lam, len(problem.constraints))
     K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
     found = score(problem, K)
-    if not np.allclose(
-        [found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0
-    ):
+    if not np.allclose([found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0):
         raise InfeasibleError(
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
             "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
@@ -91,9 +85,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     return Solution(Controller.for_problem(problem, K), found, lam, reference.local)
 
 
-def _print_solution(
-    problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]
-) -> None:
+def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
     goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{problem.name}, {goal}, by {args.method}\n")
     print_controller(solution.controller)

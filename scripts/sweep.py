@@ -70,10 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem)
     goals = [{"lam": lam} for lam in args.lam] + [{"delta": delta} for delta in args.delta] or [{}]
-    grid = [
-        _job(method, goal, seed, args)
-        for method, goal, seed in itertools.product(args.methods, goals, args.seeds)
-    ]
+    grid = [_job(method, goal, seed, args) for method, goal, seed in itertools.product(args.methods, goals, args.seeds)]
     jobs = list({job.model_dump_json(): job for job in grid}.values())
     for job in jobs:
         problem.with_delta(job.delta)
@@ -82,9 +79,7 @@ def run(args: argparse.Namespace) -> int:
     write_json(args.out / "sweep-problem.json", problem.to_dict())
     write_csv(args.out / "results.csv", [summary_row(result) for result in results])
     print()
-    print_table(
-        ["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)]
-    )
+    print_table(["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)])
     print(f"\nWrote {args.out / 'results.csv'}", flush=True)
     require_no_failures(results)
     return NOT_MET if any(status(result) == "delta not met" for result in results) else 0
@@ -92,11 +87,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
-    keys = (
-        ["steps"]
-        + ["schedule"] * ("lam" not in goal)
-        + ["critic", "step_size", "average"] * (method != "ddpg")
-    )
+    keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
     return Job(
         method=method,
         seed=seed,
@@ -111,7 +102,8 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
 def require_no_failures(results: list[dict[str, Any]]) -> None:
     if failed := [result for result in results if "error" in result]:
         raise InfeasibleError(
-            f"{len(failed)} of {len(results)} runs failed; the same command tries them again. The first: {failed[0]['error']}"
+            f"{len(failed)} of {len(results)} runs failed; the same command tries them again. "
+            f"The first: {failed[0]['error']}"
         )
 
 
@@ -132,8 +124,7 @@ def summary_row(result: dict[str, Any]) -> dict[str, Any]:
     job, simulated, exact = result["job"], result.get("simulated", {}), result.get("exact", {})
     row = {"method": job["method"], "seed": job["seed"], "affine": job["affine"]}
     row |= {
-        key: job[key] and (job[key][0] if len(job[key]) == 1 else numbers(job[key], 12))
-        for key in ("lam", "delta")
+        key: job[key] and (job[key][0] if len(job[key]) == 1 else numbers(job[key], 12)) for key in ("lam", "delta")
     }
     row |= {"status": status(result), "cost": simulated.get("cost"), "exact_cost": exact.get("cost")}
     row |= dict(zip(("cost_low", "cost_high"), simulated.get("cost_ci", ()), strict=False))

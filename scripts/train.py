@@ -18,19 +18,13 @@ from cclqr_gym.storage import atomic, plain, read_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--algo", choices=learning.ALGORITHMS, default="npg", help="the learner (default: npg)"
-    )
+    parser.add_argument("--algo", choices=learning.ALGORITHMS, default="npg", help="the learner (default: npg)")
     options.add_goal(parser)
     options.add_problem(parser)
     options.add_affine(parser)
-    parser.add_argument(
-        "--seed", type=options.seed, default=0, metavar="S", help="seeds the run (default: 0)"
-    )
+    parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the run (default: 0)")
     options.add_out(parser, "a new one under runs/")
-    parser.add_argument(
-        "--resume", action="store_true", help="go on with an interrupted run of the same command"
-    )
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run of the same command")
     options.add_learning(parser)
 
 
@@ -40,9 +34,7 @@ def run(args: argparse.Namespace) -> int:
     settings.check(problem)
     folder = _open_folder(args, problem, settings)
     goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
-    print(
-        f"{settings.algo.upper()} on {problem.name}, {goal}, seed {settings.seed}, into {folder}", flush=True
-    )
+    print(f"{settings.algo.upper()} on {problem.name}, {goal}, seed {settings.seed}, into {folder}", flush=True)
     if not (folder / "results.json").exists() and not _train(folder, problem, settings):
         return INTERRUPTED
     return report(folder, problem, settings)
@@ -61,23 +53,17 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     named = run_folder.default_folders(problem.name, settings.algo, goal, *variant, f"seed{settings.seed}")
     folder = args.out or (named[-2:][0] if args.resume else named[-1])
     if not (args.resume and (folder / "run.json").exists()):
-        run_folder.require_free(
-            folder, args.overwrite, "Add --resume or --overwrite, or choose another --out"
-        )
+        run_folder.require_free(folder, args.overwrite, "Add --resume or --overwrite, or choose another --out")
         run_folder.begin(folder, "train", settings.model_dump(), problem)
         return folder
 
     stored = read_json(folder / "run.json", run_folder.FORMAT)
     if stored.get("command") != "train":
-        raise InputError(
-            f"{folder} was written by {stored.get('command')}, so there is no training to resume"
-        )
+        raise InputError(f"{folder} was written by {stored.get('command')}, so there is no training to resume")
     before = learning.Settings().model_dump() | stored["settings"]
     for key, value in settings.model_dump(exclude={"steps"}).items():
         if before[key] != value:
-            raise InputError(
-                f"{folder} was run with {key} = {before[key]}, not {value}; resume it with the same flags"
-            )
+            raise InputError(f"{folder} was run with {key} = {before[key]}, not {value}; resume it with the same flags")
     if not (folder / "problem.json").exists():  # killed while it was being set up
         run_folder.describe(folder, "train", settings.model_dump(), problem)
     elif plain(load_problem(folder).to_dict()) != plain(problem.to_dict()):
@@ -102,7 +88,8 @@ def _train(folder: Path, problem: Problem, settings: learning.Settings) -> bool:
     model, rows = resumed or (learning.make_learner(problem, settings), [])
     if resumed:
         print(f"resuming at {model.num_timesteps:,} steps", flush=True)
-    (steps, model.overtime), curves = settings.budget(), Curves(rows)
+    (steps, overtime), curves = settings.budget(), Curves(rows)
+    vars(model).update(overtime=overtime)  # a resumed run may have a new budget
     model.set_logger(Logger(None, [curves, EventFile(folder / "tensorboard", model.num_timesteps + 1)]))
     watcher, start = Watcher(folder, curves, steps), time.monotonic()
     try:
@@ -135,9 +122,7 @@ class _Interruptible:
 
     def __enter__(self) -> None:
         self.received = False
-        self.before = {
-            number: signal.signal(number, self._interrupt) for number in (signal.SIGINT, signal.SIGTERM)
-        }
+        self.before = {number: signal.signal(number, self._interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def __exit__(self, *error: Any) -> None:
         for number, handler in self.before.items():

@@ -22,9 +22,7 @@ def report(folder: Path, problem: Problem, settings: learning.Settings) -> int:
     if results["converged"]:
         print(f"Converged: {effort}.")
     else:
-        print(
-            f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume."
-        )
+        print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume.")
     if results["setbacks"]:
         print(f"Updates that the data showed to be bad, and that were taken back: {results['setbacks']}.")
     verdict = results["verdict"]
@@ -63,9 +61,7 @@ def _print_comparison(problem: Problem, settings: learning.Settings, controller:
             row.append("-" if gap is None else f"{round(100 * gap, 4) + 0:.4f} %")
         table.append(row)
     last = [] if card.optimum is None else ["gap" if settings.lam else "cost over optimum"]
-    print_table(
-        ["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table
-    )
+    print_table(["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table)
     notes = ["* With the exploration noise of training."] * exploring
     if settings.lam and card.optimum is not None:
         notes.append("The gap is in cost + lam·risk.")

@@ -22,12 +22,8 @@ class Watcher(BaseCallback):
         super().__init__()
         self.folder, self.curves, self.total = folder, curves, total
         columns = BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn()
-        self.progress = Progress(
-            *columns, console=Console(), transient=True, disable=not Console().is_terminal
-        )
-        self._task = self.progress.add_task(
-            "starting (the first run compiles for a few seconds)", total=total
-        )
+        self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
+        self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
         self._next_save, self._next_line = 0.0, total / 5
 
     def _on_step(self) -> bool:
@@ -47,9 +43,7 @@ class Watcher(BaseCallback):
         status = f"{steps:>11,} steps  cost {latest['rollout/cost']:<8.5g} risk {percent(risk, 3)}"
         status += f"  lam {numbers(lam, 3)}" if lam else ""
         status += "  (not converged yet)" if steps > 1.1 * self.total else ""
-        self.progress.update(
-            self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status
-        )
+        self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
         if self.progress.disable and steps >= self._next_line:
             print(status, flush=True)
             self._next_line = max(self._next_line + self.total / 5, 1.2 * steps)

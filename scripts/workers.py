@@ -24,11 +24,7 @@ def run_jobs(
     keys = [job.key(content) for job in jobs]
     named = dict(zip(keys, jobs, strict=True))
     results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
-    tasks = {
-        key: (content, job.model_dump(), version("cclqr-gym"))
-        for key, job in named.items()
-        if key not in results
-    }
+    tasks = {key: (content, job.model_dump(), version("cclqr-gym")) for key, job in named.items() if key not in results}
     print(f"{len(named)} runs: {len(results)} done before, {len(tasks)} to do", flush=True)
     if tasks:
         for key, result in _on_cluster(tasks, scheduler) if scheduler else _locally(tasks, workers):
@@ -81,9 +77,7 @@ def _on_cluster(tasks: Tasks, scheduler: str) -> Finished:
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}"
-        ) from None
+        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}") from None
     with client:
         if not client.nthreads():
             print("waiting for a worker to join", flush=True)

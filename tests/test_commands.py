@@ -13,9 +13,7 @@ def test_the_main_job(cclqr):
     status, out, _ = cclqr("train", "--algo", "npg", "--lam", 10)
     (folder,) = Path("runs").iterdir()
     assert status == 0 and all(word in out for word in ("NPG", "LQR", "optimum", "Converged"))
-    assert {"summary.png", "model.zip", "run.json", "results.json"} <= {
-        path.name for path in folder.iterdir()
-    }
+    assert {"summary.png", "model.zip", "run.json", "results.json"} <= {path.name for path in folder.iterdir()}
     assert score(folder, Controller.load(folder), exploration=1).risk[0] == pytest.approx(0.168414, abs=0.005)
     assert len(EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("exact/gap_percent")) > 50
 
@@ -94,7 +92,5 @@ def test_names_stay_text(cclqr, saved):
 
 def test_a_script_is_its_command_and_solve_loads_no_torch():
     script = Path(__file__).parents[1] / "scripts" / "solve.py"
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", script], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-X", "importtime", script], capture_output=True, text=True, check=True)
     assert "86.93395" in done.stdout and "torch" not in done.stderr

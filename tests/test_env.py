@@ -54,9 +54,7 @@ def test_the_three_environments_agree():
         assert infos["cost"][1] == dicts[1]["cost"] == info["cost"]
 
 
-@pytest.mark.parametrize(
-    ("name", "sign", "limit"), [("building", 1, 7), ("uav-wind", 1, None), ("uav", -3, 50)]
-)
+@pytest.mark.parametrize(("name", "sign", "limit"), [("building", 1, 7), ("uav-wind", 1, None), ("uav", -3, 50)])
 def test_the_compiled_rollout_matches_the_definition(name, sign, limit):
     problem = load_problem(name)
     K, L = sign * problem.lqr_gain, 5 * np.tril(np.ones((problem.m, problem.m)))

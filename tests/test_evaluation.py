@@ -22,9 +22,7 @@ def test_intervals_cover_the_exact_values_on_a_slow_loop(scalar, epsilon):
 
 
 def test_no_violations_still_leave_an_upper_bound(scalar):
-    found = evaluate(
-        scalar.replace(constraints={"q": 1, "epsilon": 50, "delta": 0.1}), Controller(0.6), steps=10_000
-    )
+    found = evaluate(scalar.replace(constraints={"q": 1, "epsilon": 50, "delta": 0.1}), Controller(0.6), steps=10_000)
     assert found.risk[0] == found.risk_ci[0, 0] == 0 and 3e-4 < found.risk_ci[0, 1] < 1e-2
 
 
@@ -35,9 +33,7 @@ def test_a_diverging_controller_is_reported(scalar, gain):
 
 
 def test_shared_noise_sharpens_differences(uav):
-    first, second = (
-        evaluate(uav, policy, steps=50_000, burn_in=50) for policy in (LQR(uav), CLQR(uav, 0.15))
-    )
+    first, second = (evaluate(uav, policy, steps=50_000, burn_in=50) for policy in (LQR(uav), CLQR(uav, 0.15)))
     error = second.cost - first.cost - (second.exact.cost - first.exact.cost)
     assert abs(error) < (first.cost_ci[1] - first.cost) / 15
 

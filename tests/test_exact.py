@@ -92,9 +92,7 @@ def test_a_change_of_units_changes_nothing(seed, affine):
     T, U = 10.0 ** rng.uniform(-3, 3, p.n), 10.0 ** rng.uniform(-3, 3, p.m)
     limits = [{"q": c.q / T, "epsilon": c.epsilon, "delta": c.delta} for c in p.constraints]
     weights = 1e4 * p.Q / np.outer(T, T), 1e4 * p.R / np.outer(U, U)
-    other = Problem(
-        T[:, None] * p.A / T, T[:, None] * p.B / U, *weights, p.noise.covariance * np.outer(T, T), limits
-    )
+    other = Problem(T[:, None] * p.A / T, T[:, None] * p.B / U, *weights, p.noise.covariance * np.outer(T, T), limits)
     before, after = solve(p, affine=affine), solve(other, affine=affine)
     assert after.score.cost == pytest.approx(1e4 * before.score.cost, rel=1e-6)
     np.testing.assert_allclose(after.controller.K * T / U[:, None], before.controller.K, rtol=1e-3, atol=1e-4)

@@ -152,9 +152,7 @@ def test_a_target_that_cannot_be_held_moves_where_q_does_not_care(tmp_path):
     OVEN["write_log"](tmp_path / "oven.csv")
     task = TASK | {"states": ["element", "air"], "inputs": "heater", "Q": [0, 1], "target": [45, 45]}
     result = fit(tmp_path / "oven.csv", task | {"constraints": {"state": "air", "upper": 47, "delta": 0.1}})
-    assert result.problem.target[1] == pytest.approx(45) and result.problem.target[0] == pytest.approx(
-        60.5, abs=0.3
-    )
+    assert result.problem.target[1] == pytest.approx(45) and result.problem.target[0] == pytest.approx(60.5, abs=0.3)
     assert warned(result, "no steady input") and not has_mean(result.problem)
 
 
@@ -225,8 +223,5 @@ def test_the_example_from_log_to_run_folder(command, tmp_path, capsys):
 def test_an_unreachable_delta_leaves_the_model_and_no_controller(command, tmp_path, capsys):
     assert command(tank_log(), TASK, "--delta", "0.1%") == 3
     assert "--affine" in capsys.readouterr().err
-    assert (
-        load_problem(tmp_path / "run").deltas == [0.001]
-        and not (tmp_path / "run" / "controller.json").exists()
-    )
+    assert load_problem(tmp_path / "run").deltas == [0.001] and not (tmp_path / "run" / "controller.json").exists()
     assert command(tank_log(), TASK, "--confidence", "5%", "--overwrite") == 2

@@ -66,9 +66,7 @@ def test_no_transition_or_advantage_spans_a_reset(uav, stepping):
     batch = Batch(rollout, xi, uav.target, False)
     found = advantages(batch, rollout.rewards, lambda z: z[0], 0.9, 0.5)[0].reshape(3, 3, -1)
     d = (rollout.rewards.ravel() + 0.9 * batch.z_next[0] - batch.z[0]).reshape(3, 3, -1)
-    np.testing.assert_allclose(
-        found[:, 0], d[:, 0] + 0.45 * d[:, 1] + 0.45**2 * d[:, 2], rtol=1e-4, atol=1e-4
-    )
+    np.testing.assert_allclose(found[:, 0], d[:, 0] + 0.45 * d[:, 1] + 0.45**2 * d[:, 2], rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -106,8 +104,7 @@ def test_an_unstable_start_is_refused_early(uav):
 
 def test_short_episodes_learn_the_same_gain(scalar):
     gains = [
-        NPG("LinearPolicy", batched(scalar, 10, limit), seed=0).learn(2e6).controller.K.item()
-        for limit in (5, 500)
+        NPG("LinearPolicy", batched(scalar, 10, limit), seed=0).learn(2e6).controller.K.item() for limit in (5, 500)
     ]
     assert gains == pytest.approx([solve(scalar, lam=10).controller.K.item()] * 2, abs=0.02)
     assert gains[0] == pytest.approx(gains[1], abs=0.01)
@@ -131,9 +128,7 @@ class Cart(gym.Env):
     """Someone else's plant, in single precision and with nothing in `info`."""
 
     observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (2,)), gym.spaces.Box(-10, 10, (1,))
-    problem = Problem(
-        [[1.05, 0.2], [0, 1]], [0, 0.2], 1, 0.3, 0.01, {"q": [1, 0], "epsilon": 1, "delta": 0.1}
-    )
+    problem = Problem([[1.05, 0.2], [0, 1]], [0, 0.2], 1, 0.3, 0.01, {"q": [1, 0], "epsilon": 1, "delta": 0.1})
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
@@ -148,9 +143,7 @@ class Cart(gym.Env):
 
 def test_someone_elses_environment():
     model = NPG("LinearPolicy", gym.wrappers.TimeLimit(Cart(), 100), seed=0).learn(150_000)
-    assert (
-        score(Cart.problem, model.controller.K).cost < 1.01 * score(Cart.problem, Cart.problem.lqr_gain).cost
-    )
+    assert score(Cart.problem, model.controller.K).cost < 1.01 * score(Cart.problem, Cart.problem.lqr_gain).cost
     with pytest.raises(InputError, match='info."cost"'):
         NPG("LinearPolicy", gym.wrappers.TimeLimit(Cart(), 100), delta=0.1).learn(1000)
 
@@ -199,9 +192,9 @@ def test_a_duality_gap_never_gives_a_false_met(duality_gap, seed):
 
 def test_ddpg_learns_and_its_actor_is_linear(scalar):
     problem = scalar.replace(initial_gain=0.1)
-    model = LinearDDPG(
-        "LinearPolicy", ChanceConstrainedLQRVecEnv(32, 1000, problem, 0), seed=0, batch_size=128
-    ).learn(80_000)
+    model = LinearDDPG("LinearPolicy", ChanceConstrainedLQRVecEnv(32, 1000, problem, 0), seed=0, batch_size=128).learn(
+        80_000
+    )
     assert score(problem, model.controller).cost < 1.2 * 1.618  # the start costs 5.3
     x = np.array([[0.0], [700.0], [1400.0]])
     u = model.predict(x)[0]
@@ -210,7 +203,7 @@ def test_ddpg_learns_and_its_actor_is_linear(scalar):
 
 def test_ddpg_survives_instability(scalar):
     env = ChanceConstrainedLQRVecEnv(32, 1000, scalar.replace(initial_gain=0.5))
-    model = LinearDDPG(
-        "LinearPolicy", env, seed=0, actor_learning_rate=3.0, learning_starts=100, batch_size=32
-    ).learn(20_000)
+    model = LinearDDPG("LinearPolicy", env, seed=0, actor_learning_rate=3.0, learning_starts=100, batch_size=32).learn(
+        20_000
+    )
     assert model.setbacks > 0 and np.isfinite(model.controller.K).all()

@@ -37,9 +37,7 @@ def assert_matches_scip(policy, x, reach=30):
     assert objective(problem, policy.lam, plan, x, w) == pytest.approx(least, rel=2e-5)
 
 
-@pytest.mark.parametrize(
-    ("lam", "scenarios", "horizon", "states"), [(10, 4, 3, 2), (100, 4, 3, 2), (100, 20, 5, 1)]
-)
+@pytest.mark.parametrize(("lam", "scenarios", "horizon", "states"), [(10, 4, 3, 2), (100, 4, 3, 2), (100, 20, 5, 1)])
 def test_uav_against_scip(lam, scenarios, horizon, states):
     policy = ScenarioMPC("uav", lam, scenarios=scenarios, horizon=horizon, seed=lam)
     for x in np.random.default_rng(lam).normal([2, 1, 0, 0], [3, 3, 0.3, 0.3], size=(states, 4)):

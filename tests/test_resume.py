@@ -18,9 +18,7 @@ SHORT = ("train", "--lam", "10", "--out", "run", "--steps")
 
 
 def outcome(folder):
-    return Path(folder, "controller.json").read_text(), json.loads(Path(folder, "results.json").read_text())[
-        "lam"
-    ]
+    return Path(folder, "controller.json").read_text(), json.loads(Path(folder, "results.json").read_text())["lam"]
 
 
 def interrupt(number):

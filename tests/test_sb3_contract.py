@@ -64,9 +64,7 @@ def test_ten_and_ten_updates_are_twenty(algorithm, critic, tmp_path):
 def test_callbacks_count_steps(wrap, tmp_path):
     evaluator = EvalCallback(Monitor(gym.make(ID, max_episode_steps=5)), eval_freq=5000, verbose=0)
     saver = CheckpointCallback(8000, tmp_path)
-    model = NPG("LinearPolicy", wrap(gym.make(ID)), seed=0).learn(
-        17_000, [evaluator, saver], progress_bar=True
-    )
+    model = NPG("LinearPolicy", wrap(gym.make(ID)), seed=0).learn(17_000, [evaluator, saver], progress_bar=True)
     assert evaluator.n_calls == model.num_timesteps >= 17_000 and np.isfinite(evaluator.best_mean_reward)
     assert (tmp_path / "rl_model_16000_steps.zip").exists()
 
@@ -76,9 +74,7 @@ def test_a_callback_sees_each_step_and_can_stop_the_run(wrap):
     class Stop(BaseCallback):
         def _on_step(self):
             info = self.locals["infos"][0]
-            assert self.locals["rewards"][0] == pytest.approx(
-                1 - info["quadratic_cost"] - 10 * info["cost"], rel=1e-5
-            )
+            assert self.locals["rewards"][0] == pytest.approx(1 - info["quadratic_cost"] - 10 * info["cost"], rel=1e-5)
             return self.n_calls < 100
 
     stop = Stop()

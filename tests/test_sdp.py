@@ -184,9 +184,7 @@ def test_says_what_it_cannot_do():
     with pytest.raises(InputError, match="not linear"):
         solve_sdp(problem.replace(constraints={"quadratic": 1, "epsilon": 4, "delta": 0.1}))
     with pytest.raises(InputError, match=r"too large.*--method riccati"):
-        solve_sdp(
-            Problem(np.eye(65), np.eye(65), 1, 1, 1, {"q": np.eye(65)[0], "epsilon": 2, "delta": 0.025})
-        )
+        solve_sdp(Problem(np.eye(65), np.eye(65), 1, 1, 1, {"q": np.eye(65)[0], "epsilon": 2, "delta": 0.025}))
 
 
 def test_does_not_load_torch():

@@ -39,21 +39,14 @@ def rows(path):
 
 
 def test_workers_do_not_matter_and_only_what_is_missing_is_run(cclqr):
-    assert (
-        cclqr(*GRID, "--workers", 1, "--out", "one")[0]
-        == cclqr(*GRID, "--workers", 2, "--out", "two")[0]
-        == 0
-    )
+    assert cclqr(*GRID, "--workers", 1, "--out", "one")[0] == cclqr(*GRID, "--workers", 2, "--out", "two")[0] == 0
     assert rows("one/results.csv") == rows("two/results.csv") and len(rows("one/results.csv")) == 10
     first, second = sorted(Path("one/results").glob("npg*"))[:2]
     first.unlink(), second.write_text("{")
     assert "8 done before, 2 to do" in cclqr(*GRID, "--workers", 1, "--out", "one")[1]
     assert rows("one/results.csv") == rows("two/results.csv")
     assert "6 done before, 4 to do" in cclqr(*GRID, "--workers", 1, "--out", "one", "--steps", 1e4)[1]
-    assert (
-        "0 done before"
-        in cclqr(*GRID, "--workers", 1, "--out", "one", "--steps", 1e4, "--problem", "dcdc")[1]
-    )
+    assert "0 done before" in cclqr(*GRID, "--workers", 1, "--out", "one", "--steps", 1e4, "--problem", "dcdc")[1]
 
 
 def test_a_failed_run_is_reported_and_the_others_finish(cclqr):
@@ -82,9 +75,7 @@ def cluster(tmp_path_factory):
         file,
     ]
     commands = [["scheduler", "--port", "0"], *[["worker", "--no-nanny", "--nthreads", "1"]] * 2]
-    processes = [
-        subprocess.Popen([*dask, *c, *common], cwd=folder, stderr=subprocess.DEVNULL) for c in commands
-    ]
+    processes = [subprocess.Popen([*dask, *c, *common], cwd=folder, stderr=subprocess.DEVNULL) for c in commands]
     try:
         from distributed import Client
 
@@ -121,10 +112,7 @@ def test_reproduce_writes_six_figures_and_a_self_contained_report(cclqr, monkeyp
     assert cclqr("reproduce", "--quick", "--workers", 1, "--out", "study")[0] == 0
     sources = re.findall(r'(?:src|href)="([^"]*)"', Path("study/report.html").read_text())
     pictures = [base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in sources]
-    assert (
-        pictures == [path.read_bytes() for path in sorted(Path("study").glob("figure-*.png"))]
-        and len(pictures) == 6
-    )
+    assert pictures == [path.read_bytes() for path in sorted(Path("study").glob("figure-*.png"))] and len(pictures) == 6
     assert {row["method"] for row in rows("study/figure-2-lam.csv")} == {
         "npg",
         "gnpg",

@@ -20,12 +20,13 @@ from cclqr_gym.validation import Array
 
 from .base import FORMAT, as_sb3
 from .batch import Batch
-from .calibration import Verdict, calibrate, is_stationary
+from .calibration import Verdict, calibrate
 from .ddpg_policy import LinearTD3Policy
 from .logs import record
 from .multiplier import SCHEDULES, MultiplierSearch, penalised
 from .replay import RepricedBuffer
 from .sampling import Actor, make_sampler
+from .slopes import is_stationary
 from .start import find_start, given_start, untrained
 
 VARIANCE = 5.0, 0.01  # of the exploration noise at the start and at the end, in units of `exploration`²

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from cclqr_gym import InputError
 from cclqr_gym.simulator import Rollout
 from cclqr_gym.validation import Array
 
 SCHEDULES = ("pi", "paper")
-PROPORTIONAL, INTEGRAL = 2.0, 1.5
+PROPORTIONAL, INTEGRAL = 2.0, 1.0
+# Exploration may widen a constraint's signal by this factor. Beyond it, the fines say little of the gain.
+WIDENING = 1.3
 # The range of a multiplier, as a share of the cost. At the low end its constraint counts as slack.
 LEAST, MOST = 1e-4, 1e3
 
@@ -64,6 +67,17 @@ class MultiplierSearch:
             self.lam = self.unit * self.level
         else:
             # The integral waits for the actor: were it faster, the two would oscillate.
-            error = np.clip(error, -0.5, 0.5)
-            self.level = np.clip(self.level + INTEGRAL * progress * error, np.log(LEAST), np.log(MOST))
+            error, push = np.clip(error, -0.5, 0.5), np.tanh(6 * error) / 2
+            self.level = np.clip(self.level + INTEGRAL * progress * push, np.log(LEAST), np.log(MOST))
             self.lam = self.unit * np.exp(self.level + PROPORTIONAL * error) * (self.level > np.log(LEAST))
+
+    def is_swamped(self, exploring_risk: Array) -> bool:
+        """Whether exploration, and not the plant's own noise, is causing the violations."""
+        distance = -scipy.special.ndtri(np.maximum(self.risk, self.delta))
+        return bool((exploring_risk > scipy.special.ndtr(-distance / WIDENING))[distance > 0].any())
+
+    def has_settled(self, mean_risk: Array) -> bool:
+        """Whether each risk is near its delta, or its multiplier has nowhere further to go."""
+        error = mean_risk / self.delta - 1
+        slack, hopeless = (error < 0) & (self.lam < 0.1 * self.unit), (error > 0) & (self.lam > MOST / 2 * self.unit)
+        return bool(((np.abs(error) < 0.05) | slack | hopeless).all())

@@ -138,7 +138,9 @@ class NPG(LinearAlgorithm):
         scalars: dict[str, Any] = {}
         if batch is not None and guard.accepts(now, batch, rewards, risk):
             cost = None if rollout.quadratic_costs is None else rollout.quadratic_costs.mean()
-            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(training, batch, rewards, monitor)
+            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(
+                training, batch, rewards, risk, monitor
+            )
         else:
             training.progress = guard.retreat()
             sampler.reset()
@@ -146,7 +148,7 @@ class NPG(LinearAlgorithm):
         self._conclude(training, sampler.copies)
         return scalars | {"train/steps_taken_back": guard.taken_back}
 
-    def _update(self, training: Training, batch: Batch, rewards: Array, monitor: Sampler) -> dict[str, Any]:
+    def _update(self, training: Training, batch: Batch, rewards: Array, risk: Any, monitor: Sampler) -> dict[str, Any]:
         """One pass of Algorithm 1: advantages, gradient, metric, step. Then Algorithm 3's step, given a delta."""
         now, reward = training.progress, float(rewards.mean())
         actor, search = now.actor, now.search
@@ -164,8 +166,8 @@ class NPG(LinearAlgorithm):
         step = training.guard.trust * self._step(now, batch, found)
         now.actor = actor.moved(actor.exploration @ step @ batch.to_weights)
 
-        lam = np.zeros(0) if search is None else search.lam
-        now.average.add(batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, lam=lam)
+        dual = {} if search is None else {"lam": search.lam, "risk": search.risk}
+        now.average.add(batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, **dual)
         scalars = {
             "rollout/return": reward,
             "train/gradient_norm": np.linalg.norm(np.linalg.solve(actor.exploration.T, found.products @ batch.lift.T)),
@@ -176,11 +178,12 @@ class NPG(LinearAlgorithm):
         if search is not None:
             quiet = monitor.collect(now.actor.quiet(), batch.size / 2)[0]
             search.update(quiet, min(now.pace.progress(found, step), len(quiet.rewards) / (4 * now.memory)))
-            scalars["rollout/return"] = reward + np.sum(lam * search.delta)
-            scalars |= {"multiplier/lam": lam, "multiplier/risk_without_exploration": search.risk}
+            scalars["rollout/return"] = reward + np.sum(dual["lam"] * search.delta)
+            scalars |= {"multiplier/lam": dual["lam"], "multiplier/risk_without_exploration": search.risk}
         if self.exploration is None:
             scale = training.guard.reward_std or float(found.advantages.std())
-            now.actor = now.pace.reshaped(now.actor, scale, largest_exploration(monitor))
+            swamped = search is not None and search.is_swamped(risk)
+            now.actor = now.pace.reshaped(now.actor, scale, largest_exploration(monitor), swamped)
         return scalars
 
     def _step(self, now: Progress, batch: Batch, found: Estimate) -> Array:
@@ -213,6 +216,7 @@ class NPG(LinearAlgorithm):
         self.lam = None if now.search is None else average.means["lam"]
         shortfall = average.shortfall(float(now.pace.curvatures()[0].mean()))
         settled = average.samples / copies >= 30 * now.memory and training.guard.trust > 0.5
+        settled = settled and (now.search is None or now.search.has_settled(average.means["risk"]))
         self.converged = bool(settled and shortfall <= TOLERANCE * training.guard.reward_std)
 
     def _deliver(self, actor: Actor, briefing: Briefing) -> None:
@@ -248,7 +252,7 @@ class NPG(LinearAlgorithm):
             now = training.progress
             assert now.search is not None
             actor = Actor.from_law(*self._delivered, now.actor.exploration, training.briefing)
-            lam, budget = now.average.means.get("lam", now.search.lam), 2 * now.average.samples
+            lam, budget = now.average.means.get("lam", now.search.lam), 4 * now.average.samples
             actor, self.verdict = calibrate(checker, actor, lam, self.delta, self.affine, budget)
             self._deliver(actor, training.briefing)
 

@@ -25,6 +25,7 @@ class Pace:
 
     curvature: Array
     error: float = np.inf
+    appetite: float = 1.0  # the share of the affordable exploration that is used
 
     def observe(self, estimate: Estimate) -> None:
         """Blend in a batch, by precision. Older batches fade, since the actor has moved on."""
@@ -55,15 +56,16 @@ class Pace:
         share = 2 * self.curvatures()[0].mean() * np.linalg.norm(step) / (np.linalg.norm(estimate.gradient) + 1e-300)
         return float(min(share, NEWTON_SHARE))
 
-    def reshaped(self, actor: Actor, reward_std: float, largest: Array) -> Actor:
+    def reshaped(self, actor: Actor, reward_std: float, largest: Array, swamped: bool) -> Actor:
         """The actor, with its exploration moved towards the same affordable cost in every direction.
 
         The covariance then tends to a multiple of the inverse curvature, which makes the natural
-        gradient Newton's direction.
+        gradient Newton's direction. It shrinks while it has `swamped` the signal of a constraint.
         """
         assert actor.exploration is not None
         values, vectors = self.curvatures()
-        wanted = EXPLORATION_COST * reward_std / len(values)
+        self.appetite = max(0.7 * self.appetite, 1e-6) if swamped else min(1.0, 1.1 * self.appetite)
+        wanted = self.appetite * EXPLORATION_COST * reward_std / len(values)
         growth = np.clip((wanted / values) ** 0.25, 0.5, 2.0) if wanted > 0 else np.ones(len(values))
         stretch = vectors * growth @ vectors.T
         stretch *= min(1.0, (largest / np.linalg.norm(actor.exploration @ stretch, axis=1)).min())

@@ -1,7 +1,7 @@
 """Where learning starts: the size of the exploration noise and a stabilising gain, found by trying the plant.
 
-This is the one place where next states are regressed on states and inputs. The regression is used with
-neutral weights, never the task's, and is then thrown away: the gain is stable, and no more than that.
+This is the one place where a gain comes from regressing next states on states and inputs. The regression is used
+with neutral weights, never the task's, and is then thrown away: the gain is a stable start, and no more.
 """
 
 import math
@@ -28,12 +28,16 @@ class _Trial:
     x: Array
     u: Array
     x_next: Array
+    rewards: Array
     diverged: bool
     terminated: bool
 
     def growth(self) -> float:
         """The factor by which the fastest-growing pattern in the data grows each step."""
         return math.inf if self.diverged else spectral_radius(_regress(self.x_next, self.x))
+
+    def settles(self) -> bool:
+        return self.growth() < 1 - 2 * self.doubt()
 
     def doubt(self) -> float:
         """A bound on the sampling error of `growth` near 1."""
@@ -59,15 +63,18 @@ def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) 
     """An actor to start from. A given gain is checked, and a given exploration (standard deviations) is kept."""
     m, n = len(sampler.briefing.operating_input), len(sampler.briefing.target)
     K = np.zeros((m, n)) if gain is None else gain
-    if gain is None or exploration is None:
+    std = exploration
+    if gain is None or std is None:
         spread, reach = _scales(sampler, K)
-        exploration = reach / 4 if exploration is None else exploration
+        std = reach / 4 if std is None else std
         if gain is None:
             K = _stabilise(sampler, spread, reach)
     if gain is not None:
-        _require_stable(sampler, gain, exploration)
+        _require_stable(sampler, gain, std)
+    if exploration is None:
+        std = _noticeable(sampler, K, std)
     sampler.reset()
-    return _actor(K, exploration)
+    return _actor(K, std)
 
 
 def largest_exploration(sampler: Sampler) -> Array:
@@ -87,7 +94,8 @@ def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
         rollouts.append(sampler.run(_actor(K, std), steps)[0])
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
-    return _Trial(x, u, x_next, any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts))
+    ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
+    return _Trial(x, u, x_next, np.hstack([r.rewards.ravel() for r in rollouts]), *ends)
 
 
 def _regress(outputs: Array, inputs: Array) -> Array:
@@ -119,23 +127,49 @@ def _scales(sampler: Sampler, K: Array) -> tuple[Array, Array]:
 
 
 def _stabilise(sampler: Sampler, spread: Array, reach: Array) -> Array:
-    """Alternate between a gain that suits the data so far, and a longer trial of it."""
-    n = len(spread)
-    K = np.zeros((len(reach), n))
-    loud = np.minimum(10 * reach, largest_exploration(sampler))
-    unit = np.where(spread > 0, spread, 1.0)
-    trials = [_try(sampler, K, loud, BURST)]
+    """Alternate between a gain that suits the data so far and a longer trial of it. Then try gentler gains."""
+    n, m = len(spread), len(reach)
+    loud, unit = np.minimum(10 * reach, largest_exploration(sampler)), np.where(spread > 0, spread, 1.0)
+    trials = [_try(sampler, np.zeros((m, n)), loud, BURST)]
+
+    def suited(effort: float) -> Array:
+        try:
+            return reach[:, None] * lqr_gain(AB[:, :n] * unit, AB[:, n:] * reach, np.eye(n), effort * np.eye(m)) / unit
+        except np.linalg.LinAlgError:
+            return np.zeros((m, n))
+
     for steps in (16, 32, 64, 128, 128, 256):
         regressors = np.hstack([np.vstack([trial.x, trial.u]) for trial in trials[-3:]])
         AB = _regress(np.hstack([trial.x_next for trial in trials[-3:]]), regressors) / unit[:, None]
-        try:
-            K = reach[:, None] * lqr_gain(AB[:, :n] * unit, AB[:, n:] * reach, np.eye(n), 10 * np.eye(len(K))) / unit
-        except np.linalg.LinAlgError:
-            K = 0 * K
-        trials.append(_try(sampler, K, loud, steps))
-        if trials[-1].terminated or trials[-1].growth() < 1 - 2 * trials[-1].doubt():
+        trials.append(_try(sampler, K := suited(10), loud, steps))
+        if trials[-1].terminated:
+            return K
+        if trials[-1].settles():
             break
+    # Neutral weights can be far too eager. A gentler gain is taken if it is stable and much better rewarded.
+    best = _try(sampler, K, reach / 4, 128)
+    for effort in 10.0 ** np.arange(3, 17, 2):
+        trial = _try(sampler, gentler := suited(effort), reach / 4, 128)
+        if not trial.settles():
+            break
+        if trial.rewards.mean() > best.rewards.mean() + 0.3 * trial.rewards.std():
+            K, best = gentler, trial
     return K
+
+
+def _noticeable(sampler: Sampler, K: Array, std: Array) -> Array:
+    """`std`, raised for each input until four times as much would clearly lower the reward."""
+    std, largest = std.copy(), largest_exploration(sampler)
+    for j in range(len(std)):
+        usual, louder = _try(sampler, K, std, 32).rewards, std.copy()
+        for _ in range(8):
+            louder[j] *= 4
+            if louder[j] > largest[j]:
+                break
+            if not _try(sampler, K, louder, 32).rewards.mean() > usual.mean() - 0.4 * usual.std():
+                std[j] = louder[j] / 4
+                break
+    return std
 
 
 def _require_stable(sampler: Sampler, gain: Array, std: Array) -> None:

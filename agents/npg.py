@@ -252,7 +252,11 @@ class NPG(LinearAlgorithm):
             now = training.progress
             assert now.search is not None
             actor = Actor.from_law(*self._delivered, now.actor.exploration, training.briefing)
-            lam, budget = now.average.means.get("lam", now.search.lam), 4 * now.average.samples
+            # A narrow margin takes long to measure, and is wasted on a run that has not converged.
+            lam, budget = (
+                now.average.means.get("lam", now.search.lam),
+                now.average.samples * (8 if self.converged else 1) // 2,
+            )
             actor, self.verdict = calibrate(checker, actor, lam, self.delta, self.affine, budget)
             self._deliver(actor, training.briefing)
 

@@ -16,6 +16,7 @@ from cclqr_gym.linalg import lqr_gain, spectral_radius
 from cclqr_gym.problem import exploration_std
 from cclqr_gym.validation import Array, matrix
 
+from .multiplier import unpenalised
 from .sampling import Actor, Sampler
 
 # Episodes start this short, so that an unstable plant has no time to run away.
@@ -28,7 +29,7 @@ class _Trial:
     x: Array
     u: Array
     x_next: Array
-    rewards: Array
+    rewards: Array  # without fines, whose price may have nothing to do with the size of the costs
     diverged: bool
     terminated: bool
 
@@ -95,7 +96,7 @@ def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
     ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
-    return _Trial(x, u, x_next, np.hstack([r.rewards.ravel() for r in rollouts]), *ends)
+    return _Trial(x, u, x_next, np.hstack([unpenalised(r).ravel() for r in rollouts]), *ends)
 
 
 def _regress(outputs: Array, inputs: Array) -> Array:
@@ -150,9 +151,10 @@ def _stabilise(sampler: Sampler, spread: Array, reach: Array) -> Array:
     best = _try(sampler, K, reach / 4, 128)
     for effort in 10.0 ** np.arange(3, 17, 2):
         trial = _try(sampler, gentler := suited(effort), reach / 4, 128)
-        if not trial.settles():
+        if not trial.growth() < 1:
             break
-        if trial.rewards.mean() > best.rewards.mean() + 0.3 * trial.rewards.std():
+        # A short trial flatters a loop that barely settles, so such a one has to win by far.
+        if trial.rewards.mean() > best.rewards.mean() + (0.3 if trial.settles() else 10) * trial.rewards.std():
             K, best = gentler, trial
     return K
 

@@ -19,7 +19,7 @@ UAV = load_problem("uav")
 def train(problem: Problem, callback=None, **settings):
     """A learner trained as `cclqr train` would, and the seconds that took."""
     chosen, start = learning.Settings(**settings), time.perf_counter()
-    model = learning.make_learner(problem, chosen).learn(chosen.budget()[0], callback)
+    model = learning.make_learner(problem, chosen).learn(chosen.budget(), callback)
     return model, time.perf_counter() - start
 
 

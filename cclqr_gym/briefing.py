@@ -11,7 +11,7 @@ from .errors import InfeasibleError
 from .exact import score
 from .optimum import Solution, solve
 from .problem import Problem
-from .validation import Array
+from .validation import Array, Frozen
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,19 @@ class Briefing:
 
     @classmethod
     def of(cls, problem: Problem, lam: Array) -> "Briefing":
-        limits = [[c.lower, c.epsilon] for c in problem.constraints]
-        parts = (
-            problem.A,
-            problem.B,
-            problem.Q,
-            problem.R,
-            problem.noise.w_covariance,
-            np.array(limits),
-            lam,
-        )
-        task = hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+        parts = problem.A, problem.B, problem.Q, problem.R, problem.noise, problem.constraints, problem.input_limit
+        task = hashlib.sha256(_content((*parts, problem.target, problem.operating_input, lam))).hexdigest()
         settings = problem.input_limit, problem.initial_gain, problem.exploration
         return cls(problem.target, problem.operating_input, *settings, task)
+
+
+def _content(value: Any) -> bytes:
+    """Bytes that are the same for equal values, in any process. A function is known by its name."""
+    if isinstance(value, Frozen):
+        value = (type(value).__name__, *(item for key, item in vars(value).items() if not key.startswith("_")))
+    if isinstance(value, tuple):
+        return b"|".join(map(_content, value))
+    return value.tobytes() if isinstance(value, np.ndarray) else repr(getattr(value, "__qualname__", value)).encode()
 
 
 class Scorecard:

@@ -18,7 +18,7 @@ from .controller import Controller
 from .errors import InputError
 from .storage import atomic
 
-__all__ = ["c_header", "export", "python_module"]
+__all__ = ["export"]
 
 FORMATS = {".h": "c", ".py": "python", ".mat": "mat", ".npz": "npz"}
 # No quote, backslash or question mark (trigraphs), and no star, so that a literal is safe in a comment too.

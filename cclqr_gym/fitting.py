@@ -19,7 +19,7 @@ from .validation import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Log", "fit"]
 
 # The numbers kept as the problem's noise: a file of a few megabytes, which every command loads quickly.
 MAX_NOISE_VALUES = 200_000

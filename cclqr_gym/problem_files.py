@@ -55,6 +55,8 @@ def read_table(path: Path) -> dict[str, Any]:
     if reader is None:
         raise InputError(f"cannot tell the format of {path}; its name must end in {', '.join(_READERS)}")
     content = read_bytes(path, MAX_BYTES)
+    if not content.strip():
+        raise InputError(f"{path} is empty")
     try:
         table = reader(content)
         _check_size(table)
@@ -118,6 +120,11 @@ def _check_size(table: Any) -> None:
     raise InputError(_TOO_DEEP)
 
 
+def _text(content: bytes) -> str:
+    # Text pasted from a page or a paper brings spaces that no parser takes for spaces.
+    return decode(content).replace("\N{NO-BREAK SPACE}", " ")
+
+
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
@@ -136,7 +143,7 @@ def _read_yaml(content: bytes) -> Any:
             pairs = self.construct_pairs(node, deep=True)
             return _unique((key, None if value in ("", "~", "null") else value) for key, value in pairs)
 
-    text, depth = decode(content), 0
+    text, depth = _text(content), 0
     for seen, event in enumerate(yaml.parse(text, Loader)):  # building the tree recurses in C, so look first
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_DEPTH or seen > MAX_VALUES:
@@ -192,8 +199,8 @@ def _nested(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 _READERS: dict[str, Callable[[bytes], Any]] = {
-    ".toml": lambda content: tomllib.loads(decode(content)),
-    ".json": lambda content: json.loads(decode(content), object_pairs_hook=_unique),
+    ".toml": lambda content: tomllib.loads(_text(content)),
+    ".json": lambda content: json.loads(_text(content), object_pairs_hook=_unique),
     ".yaml": _read_yaml,
     ".yml": _read_yaml,
     ".mat": _read_mat,

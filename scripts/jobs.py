@@ -112,6 +112,6 @@ def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
 
     curves = Tested() if job.test_curve else Curves()
     model.set_logger(Logger(None, [curves]))
-    model.learn(settings.budget()[0])
+    model.learn(settings.budget())
     results = {"training": learning.results(problem, settings, model), "curves": curves.rows, "tests": tests}
     return learning.delivered(problem, model), results

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cclqr_gym.agents import NPG, LinearDDPG
 
 ALGORITHMS = ("npg", "gnpg", "ddpg")
+MOST_STEPS = 120_000_000
 
 
 class Settings(BaseModel):
@@ -32,15 +33,14 @@ class Settings(BaseModel):
     step_size: float | None = None
     average: Literal["tail", "best"] | None = None
 
-    def budget(self) -> tuple[int, float]:
-        """The steps to take, and the multiple of them that a run may take if it has not converged by then."""
-        if self.steps is not None:
-            return self.steps, 1
-        if self.algo == "ddpg":
-            return 1_000_000, 1
-        if self.critic == "mlp":
-            return 50_000_000, 2
-        return (5_000_000, 20) if self.lam is not None else (30_000_000, 4)
+    def budget(self) -> int:
+        """The steps to take."""
+        usual = 50_000_000 if self.critic == "mlp" else 30_000_000 if self.lam is None else 5_000_000
+        return self.steps or (1_000_000 if self.algo == "ddpg" else usual)
+
+    def overtime(self, problem: Problem) -> float:
+        """The multiple of the budget that a run may take if it has not converged. Large plants step slowly."""
+        return 1.0 if self.steps else max(1.0, MOST_STEPS / max(1, problem.n / 12) ** 2 / self.budget())
 
     def check(self, problem: Problem) -> None:
         """Refuse settings that do not fit together, before any work is done."""
@@ -71,7 +71,7 @@ def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
     options = settings.model_dump(include={"affine", "seed", "schedule"})
     if settings.algo != "ddpg":
         options |= settings.model_dump(include={"critic", "step_size", "average"}, exclude_none=True)
-        options["overtime"] = settings.budget()[1]
+        options["overtime"] = settings.overtime(problem)
     delta = problem.deltas if settings.lam is None else None
     return learner_class(settings)("LinearPolicy", make_env(problem, settings), delta=delta, **options)
 

@@ -69,7 +69,7 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     elif plain(load_problem(folder).to_dict()) != plain(problem.to_dict()):
         raise InputError(f"{folder} was run on another problem or delta; resume it with the same flags")
     elif before["steps"] != settings.steps:
-        if settings.budget()[0] < learning.Settings(**before).budget()[0]:
+        if settings.budget() < learning.Settings(**before).budget():
             raise InputError(f"{folder} was run with more --steps; a resumed run can only be made longer")
         checkpoints.read(folder)  # a damaged one must not cost the finished run its results
         (folder / "results.json").unlink(missing_ok=True)
@@ -88,8 +88,8 @@ def _train(folder: Path, problem: Problem, settings: learning.Settings) -> bool:
     model, rows = resumed or (learning.make_learner(problem, settings), [])
     if resumed:
         print(f"resuming at {model.num_timesteps:,} steps", flush=True)
-    (steps, overtime), curves = settings.budget(), Curves(rows)
-    vars(model).update(overtime=overtime)  # a resumed run may have a new budget
+    steps, curves = settings.budget(), Curves(rows)
+    vars(model).update(overtime=settings.overtime(problem))  # a resumed run may have a new budget
     model.set_logger(Logger(None, [curves, EventFile(folder / "tensorboard", model.num_timesteps + 1)]))
     watcher, start = Watcher(folder, curves, steps), time.monotonic()
     try:

@@ -28,7 +28,7 @@ TOML = """# 20 °C
 A = [[1, 0.1], [0, 1]]
 B = [0, 1]
 Q = [1e-3, 10]
-R = 1
+R =\N{NO-BREAK SPACE}1
 noise.covariance = 2
 [[constraints]]
 q = [1, 0]
@@ -88,7 +88,8 @@ ALIASES = "k0: &k0 [1]\n" + "".join(f"k{i}: &k{i} [{', '.join([f'*k{i - 1}'] * 9
         ("p.toml", "A = " + "[" * 100_000, "nests deeper"),
         ("p.yaml", ALIASES, "more than the limit"),
         ("p.toml", "A = ", "cannot read"),
-        ("p.toml", "", "must hold keys"),
+        ("p.toml", "", "is empty"),
+        ("p.yaml", "[1, 2]", "must hold keys"),
         ("p.mat", "nonsense", "cannot read"),
         ("p.npz", "nonsense", "cannot read"),
         ("p.txt", "", "must end in"),

@@ -1,0 +1,58 @@
+"""The manual's `python` and `sh` blocks and the examples must run, and its links must lead somewhere."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_script(monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
+    return runpy.run_path(str(arguments[0]), run_name="__main__")
+
+
+@pages
+def test_snippets(page, cclqr, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    namespace, text = {}, page.read_text()
+    for name, content in re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.S):
+        Path(name).write_text(content)
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M):
+        if language == "python":
+            exec(code, namespace)
+            continue
+        for line in code.splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "python":
+                run_script(monkeypatch, *arguments)
+            else:
+                status, _, errors = cclqr(*arguments)
+                assert (program, status) == ("cclqr", 0), f"{line}: {errors}"
+
+
+@pages
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+def test_stock_ppo_improves_on_its_start(monkeypatch, capsys):
+    run_script(monkeypatch, ROOT / "examples" / "stock_ppo.py", 40_000)
+    start, _, ppo = map(float, re.findall(r"= (.*)", capsys.readouterr().out))
+    assert ppo < 0.7 * start
+
+
+def test_the_safe_rl_example_sees_the_risk_as_its_cost(monkeypatch):
+    costs = run_script(monkeypatch, ROOT / "examples" / "safe_rl.py")["costs"]
+    assert sum(costs) / len(costs) == pytest.approx(0.1, abs=0.015)

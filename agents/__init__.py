@@ -2,6 +2,7 @@
 
 from .calibration import Verdict
 from .ddpg import LinearDDPG
-from .npg import GNPG, NPG
+from .gnpg import GNPG
+from .npg import NPG
 
 __all__ = ["GNPG", "NPG", "LinearDDPG", "Verdict"]

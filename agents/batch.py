@@ -42,6 +42,12 @@ class Batch:
         self.basis = self.to_weights @ self.lift
 
     @cached_property
+    def risk(self) -> Array:
+        """Each constraint's share of violations; empty if the environment reports none."""
+        violations = self.rollout.violations
+        return np.zeros(0) if violations is None else violations.mean(axis=(1, 2))
+
+    @cached_property
     def z_next(self) -> Array:
         """The whitened state after each step."""
         z_next = self.all_z[:, -self.size :]

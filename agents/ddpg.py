@@ -22,7 +22,7 @@ from .base import FORMAT, as_sb3
 from .batch import Batch
 from .calibration import Verdict, calibrate
 from .ddpg_policy import LinearTD3Policy
-from .logs import record
+from .logs import record, search_scalars
 from .multiplier import SCHEDULES, MultiplierSearch, penalised
 from .replay import RepricedBuffer
 from .sampling import Actor, make_sampler
@@ -34,7 +34,6 @@ HELD_SHARE = 0.1  # the actor waits this share of the run for a critic worth fol
 SPREAD = 3.0  # of the networks' inputs at the start: they shrink as the actor improves
 RUNAWAY = 20 * SPREAD  # a state of this size shows an unstable loop
 REVIEWS = 100  # logs, and updates of the multipliers, in a run
-TOLERANCE = 0.02
 
 
 class LinearDDPG(DDPG):
@@ -176,21 +175,17 @@ class LinearDDPG(DDPG):
             self.search.update(self._monitor.collect(self._actor().quiet(), 32768)[0], 0.1 * learning)
             self.lam = self.search.lam if self.lam is None else 0.8 * self.lam + 0.2 * self.search.lam
             self._prepare_buffer()
-            record(
-                self.logger,
-                {"multiplier/lam": self.search.lam, "multiplier/risk_without_exploration": self.search.risk},
-            )
             self._last_obs = self._last_obs if self._monitor.snapshot() else self.env.reset()  # type: ignore[union-attr, assignment]
         means, self._recent = np.mean(self._recent, axis=0), []
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
         training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
-        record(self.logger, {"rollout/return": means[0]} | known | training)
+        record(self.logger, {"rollout/return": means[0]} | known | training | search_scalars(self.search))
         if self._scorecard is not None and self.logger.output_formats:
             record(self.logger, self._scorecard.scalars(self.controller))
         self.dump_logs()
 
     def _finish(self) -> None:
-        self.converged = is_stationary(self._monitor, self._actor(), self.lam, self.affine, TOLERANCE)
+        self.converged = is_stationary(self._monitor, self._actor(), self.lam, self.affine, self.num_timesteps)
         if self.search is not None:
             before, lam = self._actor(), self.search.lam if self.lam is None else self.lam
             after, self.verdict = calibrate(

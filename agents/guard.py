@@ -50,7 +50,7 @@ class Guard:
     lam: Array = field(default_factory=lambda: np.zeros(1))
     radius: float = np.inf  # the least so far
 
-    def accepts(self, progress: Progress, batch: Batch, rewards: Array, risk: Array | None) -> bool:
+    def accepts(self, progress: Progress, batch: Batch, rewards: Array) -> bool:
         """Whether the batch did about as well as the one before, or better. If so, its state is remembered."""
         lam = self.lam if progress.search is None else progress.search.lam
         reward = float(rewards.mean())
@@ -66,7 +66,7 @@ class Guard:
             float(rewards.ravel()[-SPREAD_SAMPLES:].std()),
             min(self.radius, batch.radius),
         )
-        self.lam, self.risk = lam, self.risk if risk is None else risk
+        self.lam, self.risk = lam, self.risk if progress.search is None else batch.risk
         # While the state is still spreading from its start, a falling reward proves nothing.
         self.reward = reward if self.age >= min(batch.memory, 1000) else -np.inf
         return True

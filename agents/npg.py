@@ -1,4 +1,4 @@
-"""Natural and Gauss-Newton policy gradient. This module's path is part of the `model.zip` format."""
+"""Natural policy gradient. This module's path is part of the `model.zip` format."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,11 +20,12 @@ from .base import LinearAlgorithm
 from .batch import Batch, Critic, Estimate, estimate
 from .calibration import Verdict, calibrate
 from .guard import Guard, Progress
+from .logs import update_scalars
 from .mlp_critic import MLPCritic
 from .multiplier import SCHEDULES, MultiplierSearch, penalised
 from .pacing import Pace
 from .quadratic_critic import QuadraticCritic
-from .sampling import Actor, Sampler, make_sampler
+from .sampling import Actor, BatchedSampler, Sampler, make_sampler
 from .start import find_start, given_start, largest_exploration, untrained
 
 CRITICS: dict[str, Callable[[int, int], Critic]] = {"quadratic": lambda n, seed: QuadraticCritic(), "mlp": MLPCritic}
@@ -133,58 +134,45 @@ class NPG(LinearAlgorithm):
         guard, now = training.guard, training.progress
         rollout, xi = sampler.collect(now.actor, self._next_batch_size(training, sampler.copies))
         rewards = rollout.rewards if now.search is None else penalised(rollout, now.search.lam)
-        risk = None if rollout.violations is None else rollout.violations.mean(axis=(1, 2))
         batch = None if rollout.diverged.any() else Batch(rollout, xi, training.briefing.target, self.affine)
-        scalars: dict[str, Any] = {}
-        if batch is not None and guard.accepts(now, batch, rewards, risk):
-            cost = None if rollout.quadratic_costs is None else rollout.quadratic_costs.mean()
-            scalars = {"rollout/cost": cost, "rollout/risk": risk} | self._update(
-                training, batch, rewards, risk, monitor
-            )
+        if batch is not None and guard.accepts(now, batch, rewards):
+            scalars = self._update(training, batch, rewards, monitor)
         else:
-            training.progress = guard.retreat()
+            training.progress, scalars = guard.retreat(), {}
             sampler.reset()
             monitor.reset()
         self._conclude(training, sampler.copies)
         return scalars | {"train/steps_taken_back": guard.taken_back}
 
-    def _update(self, training: Training, batch: Batch, rewards: Array, risk: Any, monitor: Sampler) -> dict[str, Any]:
-        """One pass of Algorithm 1: advantages, gradient, metric, step. Then Algorithm 3's step, given a delta."""
-        now, reward = training.progress, float(rewards.mean())
-        actor, search = now.actor, now.search
+    def _update(self, training: Training, batch: Batch, rewards: Array, monitor: Sampler) -> dict[str, Any]:
+        """One pass of Algorithm 1, and of Algorithm 3 if there is a delta. It returns what to log."""
+        now, guard = training.progress, training.guard
+        actor, search, reward = now.actor, now.search, float(rewards.mean())
         assert actor.exploration is not None
         now.memory = max(batch.memory, float(np.sqrt(now.memory * batch.memory)))
         training.episodic |= bool(batch.rollout.terminated.any())
-        gamma, eta = EPISODIC if training.episodic else (1.0, training.critic.eta)
-        gamma, eta = (
-            gamma if self.gamma is None else self.gamma,
-            eta if self.gae_lambda is None else self.gae_lambda,
-        )
 
-        found = estimate(batch, training.critic.fit(batch, rewards, gamma, eta))
+        advantages = training.critic.fit(batch, rewards, *self._gamma_and_eta(training))
+        found = estimate(batch, advantages)
         now.pace.observe(found)
-        step = training.guard.trust * self._step(now, batch, found)
+        step = guard.trust * self._step(now, batch, found)
         now.actor = actor.moved(actor.exploration @ step @ batch.to_weights)
 
         dual = {} if search is None else {"lam": search.lam, "risk": search.risk}
         now.average.add(batch.size, reward, found.error, weights=actor.weights, gradient=found.gradient, **dual)
-        scalars = {
-            "rollout/return": reward,
-            "train/gradient_norm": np.linalg.norm(np.linalg.solve(actor.exploration.T, found.products @ batch.lift.T)),
-            "train/critic_loss": found.error**2 * batch.size,
-            "train/step_size": np.linalg.norm(step),
-            "train/exploration": np.linalg.norm(actor.exploration) / np.sqrt(len(step)),
-        }
+        scalars = update_scalars(batch, found, step, actor.exploration, reward, search)
         if search is not None:
             quiet = monitor.collect(now.actor.quiet(), batch.size / 2)[0]
             search.update(quiet, min(now.pace.progress(found, step), len(quiet.rewards) / (4 * now.memory)))
-            scalars["rollout/return"] = reward + np.sum(dual["lam"] * search.delta)
-            scalars |= {"multiplier/lam": dual["lam"], "multiplier/risk_without_exploration": search.risk}
         if self.exploration is None:
-            scale = training.guard.reward_std or float(found.advantages.std())
-            swamped = search is not None and search.is_swamped(risk)
+            swamped = search is not None and search.is_swamped(batch.risk)
+            scale = guard.reward_std or float(found.advantages.std())
             now.actor = now.pace.reshaped(now.actor, scale, largest_exploration(monitor), swamped)
         return scalars
+
+    def _gamma_and_eta(self, training: Training) -> tuple[float, float]:
+        gamma, eta = EPISODIC if training.episodic else (1.0, training.critic.eta)
+        return gamma if self.gamma is None else self.gamma, eta if self.gae_lambda is None else self.gae_lambda
 
     def _step(self, now: Progress, batch: Batch, found: Estimate) -> Array:
         """The change of the actor, in standard deviations of its exploration for each whitened regressor."""
@@ -252,32 +240,12 @@ class NPG(LinearAlgorithm):
             now = training.progress
             assert now.search is not None
             actor = Actor.from_law(*self._delivered, now.actor.exploration, training.briefing)
-            # A narrow margin takes long to measure, and is wasted on a run that has not converged.
-            lam, budget = (
-                now.average.means.get("lam", now.search.lam),
-                now.average.samples * (8 if self.converged else 1) // 2,
-            )
+            lam = now.search.lam if self.lam is None else self.lam
+            # A narrow margin takes long to measure. That is worth it only once converged, and on a fast simulator.
+            thorough = self.converged and isinstance(checker, BatchedSampler)
+            budget = 4 * now.average.samples if thorough else now.average.samples // 2
             actor, self.verdict = calibrate(checker, actor, lam, self.delta, self.affine, budget)
             self._deliver(actor, training.briefing)
 
     def _scorecard(self, sampler: Sampler) -> Scorecard | None:
         return sampler.scorecard(self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2)
-
-
-class GNPG(NPG):
-    """Gauss-Newton policy gradient (Naha and Dey): NPG with H = mean(g g'), g = advantage·∇log π, in place of F.
-
-    Advantages are standardised in H, or the step would shrink with the reward's scale. The arguments are NPG's.
-    """
-
-    def _direction(self, batch: Batch, found: Estimate) -> Array:
-        size = found.gradient.size
-        count = min(batch.size, max(8192, 20 * size))
-        scaled = batch.xi[:, :count] * (found.advantages[:count] / (found.advantages[:count].std() or 1))
-        g = (scaled[:, None] * batch.regressors(count)).reshape(size, count)
-        unvisited = np.kron(np.eye(len(scaled)), np.eye(len(batch.basis)) - batch.basis @ batch.basis.T)
-        ridge = np.sqrt(size / count) * np.eye(size)  # the size of the matrix's own sampling error
-        H = (g @ g.T).astype(float) / count + unvisited + ridge
-        inverse = np.linalg.inv(H)
-        inverse *= np.sqrt(size) / np.linalg.norm(inverse)  # so that it passes on as much noise as F⁻¹ does
-        return (inverse @ found.gradient.ravel()).reshape(found.gradient.shape)

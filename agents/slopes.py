@@ -13,13 +13,14 @@ from .quadratic_critic import QuadraticCritic
 from .sampling import Actor, Sampler
 
 CHUNK = 65536
+TOLERANCE = 0.02  # as a share of the reward's standard deviation
 
 
-def is_stationary(sampler: Sampler, actor: Actor, lam: Array | None, affine: bool, tolerance: float) -> bool:
-    """Whether fresh samples show that less than `tolerance` of the reward's deviation is still to be gained."""
+def is_stationary(sampler: Sampler, actor: Actor, lam: Array | None, affine: bool, steps: int) -> bool:
+    """Whether about `steps` fresh samples show that little reward is still to be gained."""
     critic, found = QuadraticCritic(), []
     for _ in range(16):
-        rollout, xi = sampler.collect(actor, CHUNK)
+        rollout, xi = sampler.collect(actor, min(max(steps / 16, 512), CHUNK))
         if rollout.diverged.any():
             return False
         batch = Batch(rollout, xi, sampler.briefing.target, affine)
@@ -27,7 +28,7 @@ def is_stationary(sampler: Sampler, actor: Actor, lam: Array | None, affine: boo
         found.append(estimate(batch, critic.fit(batch, rewards, 1.0, critic.eta)))
     gradient = np.mean([each.gradient for each in found[1:]], axis=0)
     curvature = np.mean([np.diag(each.curvature) for each in found[1:]])
-    return bool(np.sum(gradient**2) <= 4 * curvature * tolerance * rewards.std())
+    return bool(np.sum(gradient**2) <= 4 * curvature * TOLERANCE * rewards.std())
 
 
 class Slopes:

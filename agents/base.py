@@ -20,9 +20,11 @@ from cclqr_gym.storage import check_format
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.vector_env import ChanceConstrainedLQRVectorEnv
 
+from .attach import make_sampler
+from .calibration import Verdict
 from .logs import record
 from .policies import LinearPolicy
-from .sampling import BatchedSampler, Sampler, make_sampler
+from .sampling import BatchedSampler, Sampler
 
 FORMAT = 1
 
@@ -43,13 +45,29 @@ def as_sb3(env: Any) -> Any:
     return env
 
 
-class LinearAlgorithm(BaseAlgorithm):
+def is_delivered(model: Any) -> bool:
+    """Whether a learner's policy is still the one that it learned, and not one set from outside."""
+    return all(map(np.array_equal, model._delivered, (model.controller.K, model.controller.offset)))
+
+
+class Judged(BaseAlgorithm):
+    """A learner whose findings are about the policy that it delivered, and lapse if that is replaced."""
+
+    converged: bool
+    verdict: Verdict | None
+
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        if not is_delivered(self):
+            self.converged, self.verdict = False, None
+
+
+class LinearAlgorithm(Judged):
     """An on-policy algorithm for `LinearPolicy`. A subclass supplies `_begin`, `_iterate` and `_finish`."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearPolicy}
     policy: LinearPolicy
     overtime: float
-    converged: bool
 
     def __init__(self, policy: str | type[BasePolicy], env: GymEnv | str | None, **options: Any) -> None:
         if isinstance(policy, str) and policy != "LinearPolicy":
@@ -59,7 +77,7 @@ class LinearAlgorithm(BaseAlgorithm):
         if env is not None and not isinstance(self.action_space, spaces.Box):
             raise InputError(f"a linear policy needs continuous actions, but found {self.action_space}")
         self.format = FORMAT
-        self.check_steps = 0
+        self.check_steps = self._start_steps = 0
         self._entropy = np.random.SeedSequence(self.seed).entropy
         self._snapshots: list[dict[str, Any] | None] = [None, None]
         self._stopping = False
@@ -88,15 +106,19 @@ class LinearAlgorithm(BaseAlgorithm):
         total_timesteps, callback = self._setup_learn(
             int(total_timesteps), callback, reset_num_timesteps, name, progress_bar
         )
-        self._stopping = False
+        self._stopping, self._start_steps = False, 0 if reset_num_timesteps else self._start_steps
         sampler, monitor = self._samplers(callback, watched)
         callback.on_training_start(locals(), globals())
         try:
             self._begin(sampler, monitor)
+            self._account(sampler, monitor)
+            if not self._n_updates:
+                self._start_steps = max(self._start_steps, self.num_timesteps)
             scorecard = self._scorecard(sampler) if self.logger.output_formats else None
             while True:
-                self._account(sampler, monitor)
-                if self._stopping or self.num_timesteps >= total_timesteps * (1 if self.converged else self.overtime):
+                # However long the search for a start took, half of the steps asked for go to learning.
+                end = max(total_timesteps, self._start_steps + total_timesteps / 2)
+                if self._stopping or self.num_timesteps >= end * (1 if self.converged else self.overtime):
                     break
                 callback.on_rollout_start()
                 scalars = self._iterate(sampler, monitor)

@@ -18,14 +18,15 @@ from cclqr_gym.problem import risk_levels
 from cclqr_gym.storage import check_format
 from cclqr_gym.validation import Array
 
-from .base import FORMAT, as_sb3
+from .attach import make_sampler
+from .base import FORMAT, Judged, as_sb3
 from .batch import Batch
 from .calibration import Verdict, calibrate
 from .ddpg_policy import LinearTD3Policy
 from .logs import record, search_scalars
 from .multiplier import SCHEDULES, MultiplierSearch, penalised
 from .replay import RepricedBuffer
-from .sampling import Actor, make_sampler
+from .sampling import Actor
 from .slopes import is_stationary
 from .start import find_start, given_start, untrained
 
@@ -36,7 +37,7 @@ RUNAWAY = 20 * SPREAD  # a state of this size shows an unstable loop
 REVIEWS = 100  # logs, and updates of the multipliers, in a run
 
 
-class LinearDDPG(DDPG):
+class LinearDDPG(DDPG, Judged):
     """DDPG as Algorithm 2 of Naha and Dey (arXiv 2403.16767) uses it: a linear actor and a (10, 50) tanh critic.
 
     Collection and updates are SB3's own. If the loop turns unstable, the actor goes back to an earlier one,
@@ -83,6 +84,7 @@ class LinearDDPG(DDPG):
         self._good: list[Array] = []
         self._recent: list[Array] = []
         self._reviewed = 0
+        self._delivered: tuple[Array, ...] = ()
         if self.env is not None and options.get("_init_setup_model", True):
             briefing = make_sampler(self.env, 0).briefing
             self.initial_gain, self.exploration = given_start(briefing, initial_gain, exploration)
@@ -113,6 +115,7 @@ class LinearDDPG(DDPG):
         self._scorecard = self._monitor.scorecard(
             self.delta, self.affine, 0.0 if self.exploration is None else self.exploration**2
         )
+        self.converged, self.verdict = False, None
         self._last_obs, self._reviewed = None, 0 if reset_num_timesteps else self._reviewed
         never = 2**62  # SB3 logs by episodes; `_review` logs by steps
         super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
@@ -138,8 +141,9 @@ class LinearDDPG(DDPG):
         self._briefing = briefing = monitor.briefing
         start = find_start(monitor, self.initial_gain, self.exploration)
         assert start.exploration is not None
-        self._std = np.diag(start.exploration).copy()
-        loud = replace(start, exploration=start.exploration * np.sqrt(VARIANCE[0]))
+        # Noise that was found by trial is already as loud as the plant can bear.
+        self._std = np.diag(start.exploration) / (np.sqrt(VARIANCE[0]) if self.exploration is None else 1)
+        loud = replace(start, exploration=np.diag(self._std) * np.sqrt(VARIANCE[0]))
         rollout, xi = monitor.collect(loud, 64 * max(monitor.copies, 64))
         x = rollout.before() - briefing.target[:, None]
         K, offset = start.law(briefing)
@@ -192,7 +196,7 @@ class LinearDDPG(DDPG):
                 self._monitor, before, lam, self.search.delta, self.affine, 10 * self.num_timesteps
             )
             self.policy.move(after.weights - before.weights)
-        self.check_steps = self._monitor.taken
+        self.check_steps, self._delivered = self._monitor.taken, self.policy.law()
 
     def _noise_std(self) -> Array:
         return self._std * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))

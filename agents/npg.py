@@ -15,8 +15,9 @@ from cclqr_gym.briefing import Briefing, Scorecard
 from cclqr_gym.problem import risk_levels
 from cclqr_gym.validation import Array
 
+from .attach import make_sampler
 from .averaging import TOLERANCE, Average
-from .base import LinearAlgorithm
+from .base import LinearAlgorithm, is_delivered
 from .batch import Batch, Critic, Estimate, estimate
 from .calibration import Verdict, calibrate
 from .guard import Guard, Progress
@@ -25,7 +26,7 @@ from .mlp_critic import MLPCritic
 from .multiplier import SCHEDULES, MultiplierSearch, penalised
 from .pacing import Pace
 from .quadratic_critic import QuadraticCritic
-from .sampling import Actor, BatchedSampler, Sampler, make_sampler
+from .sampling import Actor, BatchedSampler, Sampler
 from .start import find_start, given_start, largest_exploration, untrained
 
 CRITICS: dict[str, Callable[[int, int], Critic]] = {"quadratic": lambda n, seed: QuadraticCritic(), "mlp": MLPCritic}
@@ -39,6 +40,7 @@ class Training:
     """All that one update hands to the next."""
 
     briefing: Briefing
+    goal: str
     critic: Critic
     guard: Guard
     progress: Progress
@@ -123,6 +125,12 @@ class NPG(LinearAlgorithm):
     def setbacks(self) -> int:
         """How many updates the data showed to be bad, so that they were taken back."""
         return 0 if self._training is None else self._training.guard.taken_back
+
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        super().set_env(env, force_reset)
+        assert self.env is not None
+        if self._training is not None and not isinstance(make_sampler(self.env, 0), BatchedSampler):
+            self._training.goal = ""  # nothing tells whether it is the same task
 
     def _direction(self, batch: Batch, found: Estimate) -> Array:
         """F⁻¹G. In the batch's whitened coordinates the Fisher matrix F is the identity."""
@@ -213,14 +221,16 @@ class NPG(LinearAlgorithm):
 
     def _begin(self, sampler: Sampler, monitor: Sampler) -> None:
         state, briefing, controller = self._training, sampler.briefing, self.controller
-        untouched = all(map(np.array_equal, self._delivered, (controller.K, controller.offset)))
+        self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
+        goal = repr((briefing.task, np.asarray(self.delta).tolist(), self.affine, self.critic, self.schedule))
+        untouched = is_delivered(self)
         if state is None and untouched:
             actor = find_start(sampler, self.initial_gain, self.exploration)
         elif state is None:
             actor = find_start(sampler, controller.K, self.exploration)
-        elif untouched and state.briefing.task == briefing.task:
+        elif untouched and state.goal == goal:
             return
-        else:  # another task, or parameters set from outside: what was averaged no longer counts
+        else:  # another goal, or parameters set from outside: what was averaged no longer counts
             actor = Actor.from_law(controller.K, controller.offset, state.progress.actor.exploration, briefing)
         critic = CRITICS[self.critic](len(briefing.target), int(self._seed(3).generate_state(1)[0]))
         search = None if self.delta is None else MultiplierSearch(self.delta, self.schedule)
@@ -229,7 +239,7 @@ class NPG(LinearAlgorithm):
         # While a multiplier is still moving, early iterates are worth less.
         average = Average(power=1.5 if search is None else 3)
         progress = Progress(actor, Pace(np.zeros((len(actor.weights),) * 2)), average, search)
-        self._training = Training(briefing, critic, Guard([progress.copy()]), progress)
+        self._training = Training(briefing, goal, critic, Guard([progress.copy()]), progress)
         self._conclude(self._training, sampler.copies)
 
     def _finish(self, checker: Sampler) -> None:

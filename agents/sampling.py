@@ -6,22 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+from stable_baselines3.common.vec_env import VecEnv
 
-from cclqr_gym import InputError
 from cclqr_gym.briefing import Briefing, Scorecard
-from cclqr_gym.env import ChanceConstrainedLQREnv
 from cclqr_gym.simulator import Rollout, Simulator, generator
 from cclqr_gym.validation import Array
-from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
-
-# Enough copies that NumPy's overhead is a small part of each step.
-COPIES = 512
-# Wrappers that change nothing but the time limit, so that the batched simulator can stand in for them.
-TRANSPARENT = (Monitor, gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 # Called after each vector step, with a function that makes the step's `locals` for callbacks.
 OnStep = Callable[[Callable[[], dict[str, Any]]], None]
@@ -153,7 +143,9 @@ class _StepLocals:
     def __len__(self) -> int:
         return self.copies.stop - self.copies.start
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self.rollout.infos(self.t, self.copies)[index]
         copy = range(self.copies.start, self.copies.stop)[index]
         return self.rollout.infos(self.t, slice(copy, copy + 1))[0]
 
@@ -161,12 +153,9 @@ class _StepLocals:
 class SteppingSampler(Sampler):
     """Rollouts of any `VecEnv`, one step at a time."""
 
-    def __init__(self, env: VecEnv, seed: Any) -> None:
-        assert isinstance(env.action_space, gym.spaces.Box)
+    def __init__(self, env: VecEnv, briefing: Briefing, seed: Any) -> None:
         self._env, self._rng, self.copies = env, generator(seed), env.num_envs
-        bounds = np.array([env.action_space.low.ravel(), env.action_space.high.ravel()], dtype=float)
-        origin = np.zeros(gym.spaces.flatdim(env.observation_space))
-        self.briefing = Briefing(origin, np.clip(0.0, *bounds), bounds)
+        self.briefing = briefing
         self.reset()
 
     def reset(self) -> None:
@@ -174,7 +163,6 @@ class SteppingSampler(Sampler):
 
     def run(self, actor: Actor, steps: int) -> tuple[Rollout, Array]:
         env, (K, offset), bounds = self._env, actor.law(self.briefing), self.briefing.input_limit
-        assert bounds is not None
         xi = self._rng.standard_normal((len(K), steps, self.copies))
         push = offset + (0 * xi.T if actor.exploration is None else xi.T @ actor.exploration.T).swapaxes(0, 1)
         states, actions = np.empty((K.shape[1], steps + 1, self.copies)), np.empty(xi.shape)
@@ -185,7 +173,8 @@ class SteppingSampler(Sampler):
         finals, costs, violations = [np.empty((K.shape[1], 0))], [], []
         states[:, 0] = self._x.T
         for t in range(steps):
-            u = np.minimum(np.maximum(push[t] - self._x @ K.T, bounds[0]), bounds[1])
+            u = push[t] - self._x @ K.T
+            u = u if bounds is None else np.minimum(np.maximum(u, bounds[0]), bounds[1])
             given = u.astype(env.action_space.dtype).reshape(self.copies, *(env.action_space.shape or ()))
             observations, rewards[t], done[t], infos = env.step(given)
             self._x = np.array(observations, dtype=float).reshape(self.copies, -1)
@@ -218,28 +207,3 @@ class SteppingSampler(Sampler):
         if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
             rollout.violations = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
         return rollout, xi.reshape(len(K), -1)
-
-
-def make_sampler(env: VecEnv, seed: Any) -> Sampler:
-    """The batched sampler if `env` is this package's own with nothing that alters it, and else the stepping one."""
-    if not isinstance(env.observation_space, gym.spaces.Box):
-        raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
-    copies = env.num_envs * math.ceil(COPIES / env.num_envs)
-    if type(env) is ChanceConstrainedLQRVecEnv:
-        return BatchedSampler(Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs)
-    plants: list[Any] = [_plain(each) for each in env.envs] if type(env) is DummyVecEnv else [None]
-    if all(plant is not None and plant[:2] == plants[0][:2] for plant in plants):
-        _, time_limit, dynamics = plants[0]
-        return BatchedSampler(Simulator(dynamics, copies, time_limit, seed), env.num_envs)
-    return SteppingSampler(env, seed)
-
-
-def _plain(env: Any) -> Any:
-    """The task, time limit and dynamics of our environment under transparent wrappers, and else None."""
-    limits = []
-    while type(env) in TRANSPARENT and getattr(env, "results_writer", None) is None:
-        limits += [env._max_episode_steps] if isinstance(env, gym.wrappers.TimeLimit) else []
-        env = env.env
-    if type(env) is not ChanceConstrainedLQREnv:
-        return None
-    return Briefing.of(env.problem, env.dynamics.lam).task, min(limits, default=None), env.dynamics

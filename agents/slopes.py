@@ -63,7 +63,7 @@ class Slopes:
     def learn(self, rise: Array, response: Array, error: Array) -> None:
         """Rescale to a measured response, if it is clear: the slopes are those of a loop that explores."""
         expected = -self.products @ rise / (2 * self.curvature)
-        weight = expected / np.maximum(error, 1e-300) ** 2
+        weight = expected / np.maximum(error, 1e-12) ** 2
         if weight @ expected > 25:
             self.products *= np.clip(weight @ response / (weight @ expected), 0.4, 2.5)
 

@@ -151,7 +151,7 @@ def _stabilise(sampler: Sampler, spread: Array, reach: Array) -> Array:
     best = _try(sampler, K, reach / 4, 128)
     for effort in 10.0 ** np.arange(3, 17, 2):
         trial = _try(sampler, gentler := suited(effort), reach / 4, 128)
-        if not trial.growth() < 1:
+        if not trial.growth() < 1 or trial.rewards.mean() < best.rewards.mean() - 0.1 * best.rewards.std():
             break
         # A short trial flatters a loop that barely settles, so such a one has to win by far.
         if trial.rewards.mean() > best.rewards.mean() + (0.3 if trial.settles() else 10) * trial.rewards.std():

@@ -13,7 +13,10 @@ class FixedPolicy(NumpyPolicy):
 
     problem: Problem
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, **settings: Any) -> None:
         problem = load_problem(getattr(getattr(problem, "unwrapped", problem), "problem", problem))
         super().__init__(*make_spaces(Dynamics(problem, 0.0)))
-        self.problem = problem
+        self.problem, self._settings = problem, settings
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return {"problem": self.problem} | self._settings

@@ -30,7 +30,7 @@ class CLQR(LQR):
         self, problem: Any = "uav", delta: Any = None, *, affine: bool = False, method: str = "riccati"
     ) -> None:
         super().__init__(problem)
-        self.problem = self.problem.with_delta(delta)
+        self.problem, self._settings = self.problem.with_delta(delta), {"affine": affine, "method": method}
         if choice("method", method, ("riccati", "sdp")) == "sdp":
             from .sdp import solve_sdp
 

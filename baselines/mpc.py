@@ -52,7 +52,7 @@ class ScenarioMPC(FixedPolicy):
         seed: int | None = None,
         node_limit: int = 100_000,
     ) -> None:
-        super().__init__(problem)
+        super().__init__(problem, lam=lam, scenarios=scenarios, horizon=horizon, seed=seed, node_limit=node_limit)
         require_linear(self.problem, "scenario MPC")
         self.lam = multipliers(lam, len(self.problem.constraints))
         self.scenarios = check.count("scenarios", scenarios)

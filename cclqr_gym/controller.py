@@ -1,5 +1,6 @@
 """The deliverable: u = -Kx + offset, and its file `controller.json`."""
 
+import difflib
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -72,10 +73,11 @@ class Controller(check.Frozen):
     def load(cls, path: str | PathLike[str]) -> "Controller":
         """Read a `controller.json`, or the one in a run folder."""
         file = Path(path) / "controller.json" if Path(path).is_dir() else Path(path)
-        content = read_json(file, FORMAT)
-        if "K" not in content:
-            raise InputError(f"{file} has no K, so it is not a controller")
+        content = read_json(file, FORMAT, ("K", "offset"))
         keys = ("K", "offset", "input_limit", "states", "inputs", "dt")
+        for key in content.keys() - set(keys):
+            if near := difflib.get_close_matches(key, keys, n=1, cutoff=0.8):
+                raise InputError(f"{file} has the unknown key {key!r}; did you mean {near[0]!r}?")
         try:
             return cls(**{key: content[key] for key in keys if key in content})
         except InputError as error:

@@ -11,6 +11,7 @@ from .duals import dual_optimum
 from .errors import InfeasibleError, InputError
 from .exact import Score, Signals, exploration_covariance, score
 from .families import Family, GainFamily, RiccatiFamily
+from .noise import Gaussian
 from .problem import Problem, multipliers
 from .problem_files import ProblemSource, load_problem
 from .search import Search
@@ -96,4 +97,9 @@ def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:
     kind = "controller with an offset" if affine else "linear gain"
     closest = "the least reachable risk is" if len(risk) == 1 else "the closest reachable risks are"
     remedy = "Raise delta or move the limit" if affine else "Raise delta, or use --affine: an offset can go lower"
-    return f"no {kind} meets delta = {percents(problem.deltas)}: {closest} {percents(risk)}. {remedy}"
+    finding = f"no {kind} meets delta = {percents(problem.deltas)}: {closest} {percents(risk)}"
+    if not isinstance(problem.noise, Gaussian):
+        return f"were the noise Gaussian, {finding}. But it is {problem.noise.law}, so try train"
+    if not affine and not has_mean(problem) and min(Signals(problem).upper.min(), -Signals(problem).lower.max()) <= 0:
+        return "the set point is not inside the limits, and the search does not widen a spread. Use --affine to move it"
+    return f"{finding}. {remedy}"

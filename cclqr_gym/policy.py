@@ -30,7 +30,7 @@ class NumpyPolicy(BasePolicy):
             raise InputError("the observation must be finite, but contains NaN or infinity")
         batch = x.shape[: x.ndim - len(shape)]
         u = self.act(x.reshape(-1, int(np.prod(shape))), deterministic)
-        return u.reshape(*batch, *(self.action_space.shape or ())), state
+        return u.reshape(batch + (self.action_space.shape or ())), state
 
     def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
         return torch.as_tensor(self.predict(observation.cpu().numpy(), deterministic=deterministic)[0])

@@ -93,7 +93,7 @@ def check_format(what: object, found: Any, supported: int) -> None:
         raise InputError(f"{what} has format {found}, but this release reads up to {supported}; upgrade cclqr-gym")
 
 
-def read_json(path: Path, supported: int) -> dict[str, Any]:
+def read_json(path: Path, supported: int, required: tuple[str, ...] = ()) -> dict[str, Any]:
     """One of the project's own JSON files, whose format is at most `supported`."""
     text = decode(read_bytes(path, 256 << 20))
     try:
@@ -103,6 +103,8 @@ def read_json(path: Path, supported: int) -> dict[str, Any]:
     if not isinstance(content, dict) or "format" not in content:
         raise InputError(f'{path} has no "format" key, so cclqr-gym did not write it')
     check_format(path, content["format"], supported)
+    if missing := [key for key in required if key not in content]:
+        raise InputError(f"{path} is damaged, or another kind of file: it lacks {', '.join(missing)}")
     return content
 
 

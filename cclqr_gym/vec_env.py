@@ -35,7 +35,7 @@ class ChanceConstrainedLQRVecEnv(VecEnv):
     ) -> None:
         dynamics = make_dynamics(problem, lam, delta, render_mode)
         self.simulator = Simulator(dynamics, num_envs, max_episode_steps)
-        self.problem, self.render_mode = dynamics.problem, render_mode
+        self.dynamics, self.problem, self.render_mode = dynamics, dynamics.problem, render_mode
         self._history: deque[Array] = deque(maxlen=HISTORY)
         super().__init__(self.simulator.copies, *make_spaces(dynamics))
 

@@ -62,6 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         where = f"cannot write {error.filename}: " if error.filename else ""
         status, message = BAD_INPUT, f"{where}{error.strerror or error}. Files saved before are intact"
+    except MemoryError:
+        status, message = BAD_INPUT, "there is not enough memory for that; lower the sizes that you asked for"
     except KeyboardInterrupt:
         status, message = INTERRUPTED, "interrupted"
     print(f"error: {message}", file=sys.stderr)

@@ -96,7 +96,7 @@ def _policy(name: str, problem: Problem, args: argparse.Namespace) -> Any:
         from cclqr_gym.optimum import require_linear
 
         require_linear(problem, "scenario MPC")
-        lam = args.lam or solve(problem).lam
+        lam = args.lam or solve(problem, affine=args.affine).lam
         return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
     controller = Controller.load(name)
     if controller.K.shape != (problem.m, problem.n):

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from cclqr_gym import Problem, evaluate, load_problem, solve
 from cclqr_gym.scripts import learning
-from cclqr_gym.scripts.judging import lqr
+from cclqr_gym.scripts.judging import lqr, misses
 from cclqr_gym.storage import plain
 
 FORMAT = 1
@@ -82,6 +82,8 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
         policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
     result["simulated"] = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")}
+    if job.method == "clqr" and job.lam is None:  # a design that had to approximate can miss
+        result["missed"] = found.exact is not None and bool(found.exact.caveats) and misses(problem, found.risk_ci)
     result["seconds_per_decision"] = found.seconds_per_decision
     if found.exact is not None and not found.exact.caveats and found.exact.stable:
         result["exact"] = {"cost": found.exact.cost, "risk": found.exact.risk}

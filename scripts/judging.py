@@ -6,6 +6,8 @@ from cclqr_gym import Controller, Problem, evaluate, score
 from cclqr_gym.scripts.printing import percent
 
 SIMULATED_STEPS = 4_000_000
+# An approximate design has missed when its simulated risk is clearly above this multiple of delta.
+TOLERATED_EXCESS = 1.1
 
 
 def judge(problem: Problem, controller: Controller) -> dict[str, Any]:
@@ -17,6 +19,11 @@ def judge(problem: Problem, controller: Controller) -> dict[str, Any]:
     basis = "diverges" if found.diverged else "simulated"
     cost = exact.cost if exact.cost_is_exact else found.cost
     return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis}
+
+
+def misses(problem: Problem, risk_ci: Any, tolerated: float = TOLERATED_EXCESS) -> bool:
+    """Whether simulation shows a risk to be above `tolerated` times its delta."""
+    return bool((risk_ci[:, 0] > tolerated * problem.deltas).any())
 
 
 def cells(figures: dict[str, Any]) -> list[str]:

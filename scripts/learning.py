@@ -42,14 +42,17 @@ class Settings(BaseModel):
         """The multiple of the budget that a run may take if it has not converged. Large plants step slowly."""
         return 1.0 if self.steps else max(1.0, MOST_STEPS / max(1, problem.n / 12) ** 2 / self.budget())
 
-    def check(self, problem: Problem) -> None:
-        """Refuse settings that do not fit together, before any work is done."""
+    def checked(self, problem: Problem) -> "Settings":
+        """The settings with their defaults filled in. Those that do not fit together are refused."""
         if self.lam is not None:
             multipliers(self.lam, len(problem.constraints))
             if self.schedule != "pi":
                 raise InputError("--schedule steers the search for a delta, so it does not go with --lam")
         if self.algo == "ddpg" and (self.critic == "quadratic" or self.step_size or self.average):
             raise InputError("ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg")
+        if self.algo == "ddpg":
+            return self.model_copy(update={"critic": None})
+        return self.model_copy(update={"critic": self.critic or "quadratic", "average": self.average or "tail"})
 
 
 def make_env(problem: Problem, settings: Settings) -> Any:

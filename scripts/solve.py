@@ -13,12 +13,10 @@ from cclqr_gym.optimum import Solution
 from cclqr_gym.problem import multipliers
 from cclqr_gym.scripts import options, run_folder
 from cclqr_gym.scripts.cli import main
-from cclqr_gym.scripts.judging import cells, judge, lqr
+from cclqr_gym.scripts.judging import cells, judge, lqr, misses
 from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
-# An approximate design whose simulated risk is within this multiple of delta gets a warning, not an error.
-TOLERATED_EXCESS = 1.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,12 +48,12 @@ def run(args: argparse.Namespace) -> int:
     sys.stdout.flush()
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
-    if args.lam is None and "risk_ci" in figures and (excess := (figures["risk_ci"][:, 0] / problem.deltas).max()) > 1:
+    if args.lam is None and "risk_ci" in figures and misses(problem, figures["risk_ci"], 1.0):
         message = (
             f"the design's simulated risk is {percent(figures['risk'], 3)}, above delta = {percent(problem.deltas)}. "
             "Use train, which needs none of its assumptions"
         )
-        if excess > TOLERATED_EXCESS:
+        if misses(problem, figures["risk_ci"]):
             raise InfeasibleError(message)
         print(f"warning: {message}", file=sys.stderr)
     return 0
@@ -97,7 +95,7 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     print(f"\nMultiplier: {numbers(solution.lam, 6)}")
     if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
         print(f"Price of safety over LQR: {price:.6g} ({100 * price / base['cost']:.3g} %)")
-    if args.lam is None:
+    if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[solution.lam == 0]:
             print(f"Slack: {label} is met without any effort.")
     for caveat in design.caveats:

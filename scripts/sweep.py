@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
     print_table(["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)])
     print(f"\nWrote {args.out / 'results.csv'}", flush=True)
     require_no_failures(results)
-    return NOT_MET if any(status(result) == "delta not met" for result in results) else 0
+    return NOT_MET if any(status(result) in ("delta not met", "diverges") for result in results) else 0
 
 
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
@@ -112,7 +112,7 @@ def status(result: dict[str, Any]) -> str:
     training = result.get("training", {})
     if "error" in result:
         return f"failed: {result['error']}"
-    if training.get("verdict") and not training["verdict"]["met"]:
+    if result.get("missed") or (training.get("verdict") and not training["verdict"]["met"]):
         return "delta not met"
     if result["simulated"]["diverged"]:
         return "diverges"

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem).with_delta(args.delta)
     settings = learning.Settings(**{key: getattr(args, key) for key in learning.Settings.model_fields})
-    settings.check(problem)
+    settings = settings.checked(problem)
     folder = _open_folder(args, problem, settings)
     goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{settings.algo.upper()} on {problem.name}, {goal}, seed {settings.seed}, into {folder}", flush=True)
@@ -53,14 +53,18 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     named = run_folder.default_folders(problem.name, settings.algo, goal, *variant, f"seed{settings.seed}")
     folder = args.out or (named[-2:][0] if args.resume else named[-1])
     if not (args.resume and (folder / "run.json").exists()):
-        run_folder.require_free(folder, args.overwrite, "Add --resume or --overwrite, or choose another --out")
+        remedy = "It has no run.json to resume from; add" if args.resume else "Add --resume or"
+        run_folder.require_free(folder, args.overwrite, f"{remedy} --overwrite, or choose another --out")
         run_folder.begin(folder, "train", settings.model_dump(), problem)
         return folder
 
-    stored = read_json(folder / "run.json", run_folder.FORMAT)
+    stored = read_json(folder / "run.json", run_folder.FORMAT, ("command", "settings"))
     if stored.get("command") != "train":
         raise InputError(f"{folder} was written by {stored.get('command')}, so there is no training to resume")
-    before = learning.Settings().model_dump() | stored["settings"]
+    try:
+        before = learning.Settings.model_validate(stored["settings"]).model_dump()
+    except ValueError:
+        raise InputError(f"{folder / 'run.json'} is damaged: its settings are not those of a run") from None
     for key, value in settings.model_dump(exclude={"steps"}).items():
         if before[key] != value:
             raise InputError(f"{folder} was run with {key} = {before[key]}, not {value}; resume it with the same flags")

@@ -10,10 +10,12 @@ from cclqr_gym.scripts.judging import cells, judge, lqr
 from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
 from cclqr_gym.storage import read_json
 
+RESULTS = ("basis", "lam", "converged", "verdict", "steps", "check_steps", "setbacks", "seconds")
+
 
 def report(folder: Path, problem: Problem, settings: learning.Settings) -> int:
     """Print a finished run. Raises `InfeasibleError` if its delta was not met."""
-    results, controller = read_json(folder / "results.json", run_folder.FORMAT), Controller.load(folder)
+    results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
     print_controller(controller)
     _print_comparison(problem, settings, controller)
@@ -32,11 +34,13 @@ def report(folder: Path, problem: Problem, settings: learning.Settings) -> int:
             f"fresh steps, below {percent(verdict['upper_bound'])} with 95 % confidence; "
             f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
         )
-    print(f"Wrote controller.json, summary.png and model.zip to {folder}")
+    print(f"The controller and its picture are in {folder}")
     print(
         f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",
         flush=True,
     )
+    if results["basis"] == "diverges":
+        raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
     if verdict is not None and not verdict["met"]:
         raise InfeasibleError(f"delta was not shown to be met. {_remedy(problem, settings)}")
     return 0

@@ -38,7 +38,7 @@ def run_jobs(
 
 def _stored(path: Path) -> dict[str, Any] | None:
     try:
-        return read_json(path, FORMAT)
+        return read_json(path, FORMAT, ("simulated",))
     except InputError:  # missing or damaged: either way it has to be run
         return None
 

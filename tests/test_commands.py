@@ -94,3 +94,22 @@ def test_a_script_is_its_command_and_solve_loads_no_torch():
     script = Path(__file__).parents[1] / "scripts" / "solve.py"
     done = subprocess.run([sys.executable, "-X", "importtime", script], capture_output=True, text=True, check=True)
     assert "86.93395" in done.stdout and "torch" not in done.stderr
+
+
+def test_approximate_designs_claim_nothing(cclqr, saved, scalar):
+    bounded = scalar.replace(noise={"low": -1, "high": 1}, constraints={"q": 1, "epsilon": 1.2, "delta": 0.01})
+    assert "were the noise Gaussian" in cclqr("solve", "--problem", saved(bounded))[2]
+    status, out, _ = cclqr("sweep", "--methods", "clqr", "--problem", "uav-wind", "--workers", 1)
+    assert status == 3 and "delta not met" in out
+    weak = saved(scalar.replace(A=1.2, input_limit=1))
+    status, out, err = cclqr("solve", "--problem", weak)
+    assert status == 3 and "diverges" in err and "Slack" not in out
+    assert cclqr("train", "--problem", weak, "--lam", 1, "--steps", 2e5)[0] in (2, 3)
+
+
+@pytest.mark.parametrize("key", ["offset", "input_limit"])
+def test_a_damaged_controller_is_not_exported(cclqr, key):
+    Controller(1, 5, input_limit=9).save("c.json")
+    Path("c.json").write_text(Path("c.json").read_text().replace(f'"{key}"', f'"{key}s"'))
+    status, _, err = cclqr("export", "c.json", "--out", "c.py")
+    assert status == 2 and key in err

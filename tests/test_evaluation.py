@@ -45,3 +45,9 @@ def test_baselines_are_sb3_policies(policy):
     env.seed(0)
     mean = evaluate_policy(fixed, env, n_eval_episodes=32, warn=False)[0]
     assert -mean / 1000 == pytest.approx(score("uav", fixed.controller).lagrangian(10) - 1, rel=0.04)
+
+
+def test_a_baseline_can_be_saved(tmp_path):
+    policy = CLQR("uav", 0.05, affine=True)
+    policy.save(tmp_path / "policy")
+    assert (CLQR.load(tmp_path / "policy").predict(np.ones(4))[0] == policy.predict(np.ones(4))[0]).all()

@@ -6,10 +6,11 @@ import pytest
 
 from cclqr_gym import InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
+from cclqr_gym.agents.attach import make_sampler
 from cclqr_gym.agents.batch import Batch, advantages, estimate
 from cclqr_gym.agents.kernels import moments, td_equations, whitened
 from cclqr_gym.agents.quadratic_critic import QuadraticCritic
-from cclqr_gym.agents.sampling import Actor, SteppingSampler, make_sampler
+from cclqr_gym.agents.sampling import Actor, SteppingSampler
 from cclqr_gym.briefing import Scorecard
 from cclqr_gym.constraints import FunctionConstraint
 from cclqr_gym.exact import gradient
@@ -59,7 +60,7 @@ def test_the_compiled_whitening_matches_its_formula():
 @pytest.mark.parametrize("stepping", [False, True])
 def test_no_transition_or_advantage_spans_a_reset(uav, stepping):
     env = ChanceConstrainedLQRVecEnv(2, 3, uav.replace(noise=0))
-    sampler = SteppingSampler(env, 0) if stepping else make_sampler(env, 0)
+    sampler = SteppingSampler(env, make_sampler(env, 0).briefing, 0) if stepping else make_sampler(env, 0)
     rollout, xi = sampler.run(Actor(np.ones((2, 5)), np.eye(2)), 9)
     predicted = uav.A @ rollout.before() + uav.B @ rollout.actions.reshape(2, -1)
     np.testing.assert_allclose(rollout.after(), predicted, atol=1e-5)
@@ -192,9 +193,13 @@ def test_a_duality_gap_never_gives_a_false_met(duality_gap, seed):
 
 def test_ddpg_learns_and_its_actor_is_linear(scalar):
     problem = scalar.replace(initial_gain=0.1)
-    model = LinearDDPG("LinearPolicy", ChanceConstrainedLQRVecEnv(32, 1000, problem, 0), seed=0, batch_size=128).learn(
-        80_000
-    )
+    model = LinearDDPG(
+        "LinearPolicy",
+        ChanceConstrainedLQRVecEnv(32, 1000, problem, 0),
+        seed=0,
+        batch_size=128,
+        actor_learning_rate=3e-3,
+    ).learn(80_000)
     assert score(problem, model.controller).cost < 1.2 * 1.618  # the start costs 5.3
     x = np.array([[0.0], [700.0], [1400.0]])
     u = model.predict(x)[0]

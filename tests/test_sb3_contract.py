@@ -5,11 +5,13 @@ from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback,
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cclqr_gym import InputError
+from cclqr_gym import InputError, score
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
-from cclqr_gym.agents.sampling import BatchedSampler, make_sampler
+from cclqr_gym.agents.attach import make_sampler
+from cclqr_gym.agents.sampling import BatchedSampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"
@@ -52,7 +54,7 @@ def test_ten_and_ten_updates_are_twenty(algorithm, critic, tmp_path):
     def fresh():
         return algorithm("LinearPolicy", gym.make(ID, problem="dcdc"), delta=0.09, critic=critic, seed=3)
 
-    half = fresh().learn(200_000)
+    half = fresh().learn(800_000)
     half.save(tmp_path / "half")
     resumed = update(algorithm.load(tmp_path / "half", gym.make(ID, problem="dcdc")), 10)
     whole = fresh().learn(resumed.num_timesteps)
@@ -117,3 +119,31 @@ def test_tensorboard(tmp_path):
 def test_bad_arguments(env, options, message):
     with pytest.raises(InputError, match=message):
         NPG("LinearPolicy", env, **options)
+
+
+def test_a_logging_wrapper_keeps_the_set_point(scalar):
+    problem = scalar.replace(A=0.5, target=10, constraints={"q": 1, "epsilon": 12, "delta": 0.1})
+    env = VecMonitor(ChanceConstrainedLQRVecEnv(128, problem=problem, lam=0))
+    controller = NPG("LinearPolicy", env, seed=0).learn(200_000).controller
+    assert score(problem, controller).cost < 1.01 * score(problem, problem.lqr_gain).cost
+    with pytest.warns(UserWarning, match="normalised observations"):
+        NPG("LinearPolicy", VecNormalize(env))
+
+
+@every
+def test_a_verdict_lapses_with_its_policy(algorithm):
+    model = trained(algorithm, delta=0.5)
+    assert model.verdict.met
+    model.set_parameters(trained(algorithm, seed=1).get_parameters())
+    assert model.verdict is None and not model.converged
+
+
+def test_load_can_change_the_goal(tmp_path):
+    trained(NPG).save(tmp_path / "model")
+    model = NPG.load(tmp_path / "model", gym.make(ID), delta=0.12).learn(3e6)
+    assert model.verdict.met and score("uav", model.controller).risk[0] == pytest.approx(0.12, abs=0.005)
+
+
+def test_the_search_for_a_start_is_counted_but_leaves_steps_to_learn_with():
+    model = NPG("LinearPolicy", gym.make(ID, problem="dcdc"), seed=0).learn(40_000)
+    assert model.num_timesteps > 60_000 and model._n_updates >= 2

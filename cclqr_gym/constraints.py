@@ -70,11 +70,6 @@ class Constraint(check.Frozen, ABC):
         raise InputError(f"a {type(self).__name__} is Python code, and cannot be written to a problem file")
 
 
-def _weighted(weights: Array, vectors: Array) -> Any:
-    # dot starts faster, but would copy the strided columns of a rollout.
-    return weights.dot(vectors) if vectors.ndim == 1 else weights @ vectors
-
-
 class StateConstraint(Constraint):
     """Limits on q·x."""
 
@@ -83,7 +78,7 @@ class StateConstraint(Constraint):
         self.q = check.vector("q", q, None)
 
     def signal(self, x: Array, u: Array) -> Any:
-        return _weighted(self.q, x)
+        return self.q @ x
 
     def weights(self, n: int, m: int) -> tuple[Array, Array]:
         return check.vector("q", self.q, n), np.zeros(m)
@@ -100,7 +95,7 @@ class InputConstraint(Constraint):
         self.r = check.vector("r", r, None)
 
     def signal(self, x: Array, u: Array) -> Any:
-        return _weighted(self.r, u)
+        return self.r @ u
 
     def weights(self, n: int, m: int) -> tuple[Array, Array]:
         return np.zeros(n), check.vector("r", self.r, m)

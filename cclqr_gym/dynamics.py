@@ -1,6 +1,5 @@
 """The one definition of a step: saturation, next state, cost, violations and reward."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ DIVERGENCE = 1e6
 
 
 class Dynamics:
-    """A problem's step, on one state or on columns of states.
+    """A problem's step, on columns of states.
 
     Methods take z = [x; u], the state stacked on the input, so that each is one matrix product.
     """
@@ -25,7 +24,7 @@ class Dynamics:
         self.n = n = problem.n
         self.lam = multipliers(lam, len(problem.constraints))
         self.AB = np.hstack([problem.A, problem.B])
-        self._allowance = float(self.lam @ problem.deltas)
+        self.allowance = float(self.lam @ problem.deltas)
         rest = np.concatenate([problem.target, problem.operating_input])
         self._rest = rest if rest.any() else None
         self._drift = problem.target - self.AB @ rest
@@ -56,10 +55,10 @@ class Dynamics:
         """The next state, Ax + Bu + w."""
         return self.AB.dot(z) + w
 
-    def quadratic_cost(self, z: Array) -> Any:
+    def quadratic_cost(self, z: Array) -> Array:
         """x'Qx + u'Ru, measured from the set point."""
         y = self.root.dot(z if self._rest is None else (z.T - self._rest).T)
-        return y.dot(y) if y.ndim == 1 else np.einsum("ij,ij->j", y, y)
+        return np.einsum("ij,ij->j", y, y)
 
     def violations(self, x_next: Array, u: Array) -> Array:
         """One indicator, 0 or 1, for each constraint."""
@@ -67,7 +66,9 @@ class Dynamics:
 
     def reward(self, quadratic_cost: Any, violations: Array) -> Any:
         """-(x'Qx + u'Ru) - Σ lam (indicator - delta)."""
-        return self._allowance - quadratic_cost - self.lam.dot(violations)
+        fines = self.lam.dot(violations)
+        fines += quadratic_cost
+        return np.subtract(self.allowance, fines, out=fines)
 
     def divergence_bound(self, start: Array | None = None) -> float:
         """The size of state at which an episode is cut short."""
@@ -89,7 +90,6 @@ def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
         raise InputError(f"the action must be an array of numbers of shape {shape}") from None
     if u.shape != shape:
         raise InputError(f"the action must have shape {shape}, but has shape {u.shape}")
-    # For one action, Python's test is several times quicker than NumPy's.
-    if not (all(map(math.isfinite, u.tolist())) if u.ndim == 1 else np.isfinite(u).all()):
+    if not np.isfinite(u).all():
         raise InputError("the action must be finite, but contains NaN or infinity")
     return u

@@ -1,6 +1,5 @@
 """The Gymnasium environment `ChanceConstrainedLQR-v0`."""
 
-import math
 from collections import deque
 from typing import Any
 
@@ -9,13 +8,13 @@ import numpy as np
 from gymnasium import spaces
 
 from . import validation as check
-from .dynamics import Dynamics, checked_action
+from .dynamics import Dynamics
 from .problem_files import ProblemSource, load_problem
+from .stepper import Stepper
 from .validation import Array
 
 RENDER_MODES = ["rgb_array"]
 HISTORY = 200
-NOISE_BLOCK = 256
 
 
 def make_dynamics(problem: ProblemSource, lam: Any, delta: Any, render_mode: str | None) -> Dynamics:
@@ -75,44 +74,29 @@ class ChanceConstrainedLQREnv(gym.Env[Array, Array]):
         self.problem = self.dynamics.problem
         self.observation_space, self.action_space = make_spaces(self.dynamics)
         self.render_mode = render_mode
-        self._z = np.zeros(self.problem.n + self.problem.m)
+        self._stepper = Stepper(self.dynamics)
         self._history: deque[Array] = deque(maxlen=HISTORY)
-        self._noise: list[Array] = []
         self._bound = 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         n, state = self.problem.n, start_state(options)
         x = self.dynamics.starts(self.np_random, 1)[:, 0] if state is None else check.vector("state", state, n)
-        self._z[:n], self._z[n:] = x, self.problem.operating_input
+        self._stepper.z[:n], self._stepper.z[n:] = x, self.problem.operating_input
         self._bound = self.dynamics.divergence_bound(x)
-        self._noise = []
+        if seed is not None:
+            self._stepper.noise.clear()
         self._history.clear()
-        self._history.append(self._z.copy())
+        self._history.append(self._stepper.z.copy())
         return x, {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._bound:
             raise gym.error.ResetNeeded("call reset before step")
-        dynamics, z, n = self.dynamics, self._z, self.dynamics.n
-        u = z[n:]
-        u[:] = checked_action(action, u.shape)
-        dynamics.saturate(u)
-        if not self._noise:
-            self._noise = list(dynamics.disturbances(self.np_random, NOISE_BLOCK).T.copy())
-        cost = float(dynamics.quadratic_cost(z))
-        z[:n] = x = dynamics.advance(z, self._noise.pop())
-        violations = dynamics.violations(x, u)
-        diverged = not math.hypot(*x.tolist()) < self._bound
+        result = self._stepper.step(action, self, self._bound)
         if self.render_mode:
-            self._history.append(z.copy())
-        info = {
-            "cost": sum(violations.tolist()),
-            "violations": violations,
-            "quadratic_cost": cost,
-            "diverged": diverged,
-        }
-        return x, float(dynamics.reward(cost, violations)), False, diverged, info
+            self._history.append(self._stepper.z.copy())
+        return result
 
     def render(self) -> Any:
         """The recent trajectory against the limits, as an RGB array."""

@@ -41,7 +41,8 @@ def test_a_step_is_the_papers(uav):
 
 def test_the_three_environments_agree():
     limits = [{"state": "air", "lower": 20.9, "delta": 0.1}, {"input": "heat", "upper": 6, "delta": 0.2}]
-    arguments = {"problem": load_problem("building").replace(noise=0, constraints=limits), "lam": [3, 5]}
+    limits.append({"quadratic": [1, 0, 0], "epsilon": 36**2, "delta": 0.3})
+    arguments = {"problem": load_problem("building").replace(noise=0, constraints=limits), "lam": [3, 5, 7]}
     single, vector = gym.make(ID, **arguments), gym.make_vec(ID, 2, **arguments)
     vec = ChanceConstrainedLQRVecEnv(2, **arguments)
     single.reset(), vector.reset(), vec.reset()
@@ -145,3 +146,15 @@ def test_the_wrappers(uav):
     assert (reward, cost) == (pytest.approx(-100 - u @ u), 1)
     with pytest.raises(InputError, match="stabilising gain"):
         StabilisedActions(gym.make(ID, problem="dcdc"))
+
+
+def test_the_single_environment_meets_the_right_noise(uav):
+    env = gym.make(ID, max_episode_steps=-1)
+    x, w = env.reset(seed=0)[0], []
+    for _ in range(10_000):
+        u = -uav.lqr_gain @ x
+        after, *_, info = env.step(u)
+        assert info["cost"] == (uav.constraints[0].q @ after >= 5)
+        w.append(after - uav.A @ x - uav.B @ u)
+        x = after
+    np.testing.assert_allclose(np.var(w, axis=0), np.diag(uav.noise.w_covariance), rtol=0.05)

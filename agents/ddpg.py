@@ -1,4 +1,4 @@
-"""SB3's DDPG, set up for a linear actor. This module's path is part of the `model.zip` format."""
+"""SB3's DDPG, set up for a linear actor."""
 
 from dataclasses import replace
 from typing import Any, ClassVar, Self

@@ -1,5 +1,7 @@
 """The paper's critic: a (10, 50) tanh network, trained by normalised Gauss-Newton steps."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -9,6 +11,7 @@ from .batch import Batch, advantages
 
 HIDDEN = (10, 50)
 STEP_SIZE = 0.005  # the paper's α_c: the mean squared change of the scaled values in one step
+DAMPING = 0.01
 GRADIENT_SAMPLES = 8192
 # The Gauss-Newton matrix is most of the work, and changes slowly: it is a running mean, renewed now and then.
 MATRIX_SAMPLES, MATRIX_PERIOD = 2048, 16
@@ -27,7 +30,7 @@ class MLPCritic:
         layers = [torch.randn(shape, generator=rng) * 0.7 / shape[1] ** 0.5 for shape in self.shapes]
         layers[-1].zero_()
         self.phi = torch.cat([layer.ravel() for layer in layers])
-        self.matrix = self.cholesky = torch.zeros(0)
+        self.matrix = torch.zeros(len(self.phi), len(self.phi))
         self.scale, self.updates = 0.0, 0
 
     def predict(self, z: Array) -> Array:
@@ -56,7 +59,21 @@ class MLPCritic:
         jacobian = torch.cat([(slope[:, None] * inputs).flatten(0, 1) for slope, inputs in self._sensitivities(z)])
         latest = jacobian @ jacobian.T / z.shape[1]
         self.matrix = latest if self.updates == 0 else (self.matrix + latest) / 2
-        self.cholesky = torch.linalg.cholesky(self.matrix.double() + 1e-2 * torch.eye(len(latest)))
+        self._factorise()
+
+    def _factorise(self) -> None:
+        self.cholesky = torch.linalg.cholesky(self.matrix.double() + DAMPING * torch.eye(len(self.matrix)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Plain arrays, and only the triangle of the matrix that is read: a sixth of the size.
+        stored = {"phi": self.phi.numpy(), "matrix": self.matrix.numpy()[np.tril_indices(len(self.phi))]}
+        return {key: value for key, value in vars(self).items() if key != "cholesky"} | stored
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        size = len(state["phi"])
+        vars(self).update(state, phi=torch.tensor(state["phi"]), matrix=torch.zeros(size, size))
+        self.matrix.numpy()[np.tril_indices(size)] = state["matrix"]
+        self._factorise()
 
     def _layers(self) -> list[torch.Tensor]:
         """Views of φ, as each layer's weights with its biases in the last column."""

@@ -11,6 +11,8 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from cclqr_gym import Problem, plots, score, solve
 from cclqr_gym.intervals import mean_interval
+from cclqr_gym.scripts.jobs import on_test_data
+from cclqr_gym.scripts.judging import lqr
 from cclqr_gym.scripts.study import DELTAS, GRADIENT_METHODS, LAMS, Results
 
 Rows = list[dict[str, Any]]
@@ -36,10 +38,10 @@ class Plate:
 
 def plates(problem: Problem, results: Results) -> Iterator[Plate]:
     """The figures, in the paper's order."""
-    bands = "at lam = 10: the mean over seeds, with its 95 % band."
+    bands = "at lam = 10: the geometric mean over seeds, with its 95 % band."
     yield Plate(
         "1-return",
-        "Average return at lam = 100, on separate data and without exploration.",
+        "Average return at lam = 100, on one separate record of noise and without exploration.",
         *_returns(problem, results),
     )
     yield Plate("2-lam", "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results))
@@ -70,7 +72,7 @@ def _draw(axes: Axes, points: Rows, x: str, y: str, line: str = "-") -> None:
         )
 
     method = points[0]["method"]
-    size = 10 if method in ("clqr", "lqr") else 5.5
+    size = {"npg": 9, "clqr": 7, "lqr": 11}.get(method, 5)  # so that points which coincide all show
     style: dict[str, Any] = STYLES[method] | {
         "markersize": size,
         "markerfacecolor": "none",
@@ -85,9 +87,8 @@ def _returns(problem: Problem, results: Results) -> tuple[Figure, Rows]:
         return None if cost is None else -cost - 100 * (risk - float(problem.deltas[0]))
 
     figure, (whole, close) = plots.new_figure(1, 2)
-    best, base = (
-        average_return(s.cost, s.risk[0]) for s in (solve(problem, lam=100).score, score(problem, problem.lqr_gain))
-    )
+    references = (on_test_data(problem, each) for each in (solve(problem, lam=100).controller, lqr(problem)))
+    best, base = (average_return(found.cost, found.risk[0]) for found in references)
     assert best is not None and base is not None
     rows: Rows = []
     for method in (*GRADIENT_METHODS, "ddpg"):
@@ -100,7 +101,7 @@ def _returns(problem: Problem, results: Results) -> tuple[Figure, Rows]:
             axes.plot(*series.T, color=STYLES[method]["color"], label=method.upper())
         rows += found
     for axes, title in ((whole, "whole run"), (close, "close-up")):
-        axes.axhline(best, color="black", linestyle="--", linewidth=1, label="exact optimum")
+        axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimal gain")
         axes.axhline(base, color=plots.GREY, linestyle=":", label="LQR")
         axes.set(xscale="log", xlabel="training steps", ylabel="average return", title=title)
     close.set_ylim(base - (best - base) / 2, best + (best - base) / 4)
@@ -168,7 +169,7 @@ def _band(results: Results, key: str, label: str) -> tuple[Figure, Rows]:
             dict(zip(("method", "update", "mean", "low", "high"), (method, *row), strict=True))
             for row in zip(updates, mean, low, high, strict=True)
         ]
-    axes.set(xlabel="training iteration", ylabel=f"{label} (geometric mean)", xscale="log", yscale="log")
+    axes.set(xlabel="training iteration", ylabel=label, xscale="log", yscale="log")
     if rows:
         axes.legend(frameon=False)
     return figure, rows
@@ -182,5 +183,5 @@ def _primal_dual(results: Results) -> tuple[Figure, Rows]:
     for delta in DELTAS:
         axes.axvline(100 * delta, color=plots.GREY, linestyle=":", linewidth=1)
     axes.set(xlabel=RISK, ylabel=COST)
-    axes.legend(frameon=False)
+    axes.legend(edgecolor="none", framealpha=1)
     return figure, [point for points in groups for point in points]

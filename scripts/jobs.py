@@ -10,14 +10,14 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 from threadpoolctl import threadpool_limits
 
-from cclqr_gym import Problem, evaluate, load_problem, solve
+from cclqr_gym import Controller, Problem, evaluate, load_problem, solve
+from cclqr_gym.evaluation import Evaluation
 from cclqr_gym.scripts import learning
 from cclqr_gym.scripts.judging import lqr, misses
 from cclqr_gym.storage import plain
 
 FORMAT = 1
 METHODS = (*learning.ALGORITHMS, "lqr", "clqr", "mpc")
-TEST_STEPS, TEST_SEED = 200_000, 10**6
 # DDPG draws from process-wide random streams, so the threads of one worker must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -69,6 +69,11 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
         return {"error": str(error) or type(error).__name__}
 
 
+def on_test_data(problem: Problem, controller: Controller) -> Evaluation:
+    """A controller's figures on one fixed record of noise, which no learner trains on."""
+    return evaluate(problem, controller, steps=200_000, seed=10**6, burn_in=100)
+
+
 def _result(problem: Problem, job: Job) -> dict[str, Any]:
     result: dict[str, Any] = {}
     policy: Any
@@ -108,7 +113,7 @@ def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
         def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
             super().write(key_values, key_excluded, step)
             if step >= self.due:
-                found = evaluate(problem, model.controller, steps=TEST_STEPS, seed=TEST_SEED, burn_in=100)
+                found = on_test_data(problem, model.controller)
                 tests.append({"steps": step, "cost": found.cost, "risk": found.risk})
                 self.due = min(1.15 * step, step + 500_000)
 

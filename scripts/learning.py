@@ -35,7 +35,7 @@ class Settings(BaseModel):
 
     def budget(self) -> int:
         """The steps to take."""
-        usual = 50_000_000 if self.critic == "mlp" else 30_000_000 if self.lam is None else 5_000_000
+        usual = 50_000_000 if self.critic == "mlp" else 30_000_000 if self.lam is None else 20_000_000
         return self.steps or (1_000_000 if self.algo == "ddpg" else usual)
 
     def overtime(self, problem: Problem) -> float:

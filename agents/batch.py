@@ -11,7 +11,7 @@ from cclqr_gym.linalg import lyapunov, spectral_radius, whitener
 from cclqr_gym.simulator import Rollout
 from cclqr_gym.validation import Array
 
-from .kernels import discounted_sums, moments, whitened
+from .kernels import discounted_sums, mean_products, moments, whitened
 
 LONGEST_MEMORY = 1e5
 
@@ -25,7 +25,7 @@ class Batch:
     """
 
     def __init__(self, rollout: Rollout, xi: Array, target: Array, affine: bool) -> None:
-        self.rollout, self.xi, self.size = rollout, xi.astype(np.float32, copy=False), rollout.rewards.size
+        self.rollout, self.xi, self.size = rollout, np.ascontiguousarray(xi, np.float32), rollout.rewards.size
         n = len(rollout.states)
         states = np.ascontiguousarray(rollout.states).reshape(n, -1)
         mean, covariance = moments(states, self.size)
@@ -37,7 +37,8 @@ class Batch:
         self.final_z = whitened(np.ascontiguousarray(rollout.final_states), mean, white)
 
         # [x - target; 1] = lift·[z; 1]. A linear actor has no use for the last row.
-        self.lift = np.block([[covariance @ white.T, (mean - target)[:, None]], [np.zeros(n), float(affine)]])
+        self.lift = np.zeros((n + 1, n + 1))
+        self.lift[:n, :n], self.lift[:n, n], self.lift[n, n] = covariance @ white.T, mean - target, affine
         self.to_weights = whitener(self.lift @ self.lift.T)[: n + affine]
         self.basis = self.to_weights @ self.lift
 
@@ -50,16 +51,15 @@ class Batch:
     @cached_property
     def z_next(self) -> Array:
         """The whitened state after each step."""
-        z_next = self.all_z[:, -self.size :]
+        z_next = self.all_z[:, -self.size :].copy()
         if self.final_z.size:
-            z_next = z_next.copy()
             z_next[:, self.rollout.done.ravel()] = self.final_z
         return z_next
 
     @cached_property
     def persistence(self) -> Array:
         """The correlation of each whitened state with the one before it."""
-        return (self.z_next @ self.z.T).astype(float) / self.size
+        return mean_products(self.z_next, self.all_z, self.size)
 
     @cached_property
     def radius(self) -> float:
@@ -79,7 +79,7 @@ class Batch:
     @property
     def exploration_share(self) -> float:
         """The largest share of the variance, in any direction, that the exploration noise causes."""
-        effect = (self.z_next @ self.xi.T).astype(float) / self.size
+        effect = mean_products(self.z_next, self.xi, self.size)
         return min(1.0, float(np.linalg.eigvalsh(lyapunov(self.stable_persistence, effect @ effect.T))[-1]))
 
     def regressors(self, count: int) -> Array:
@@ -134,7 +134,7 @@ def estimate(batch: Batch, advantage: Array) -> Estimate:
     """The policy gradient G = mean(advantage·∇log π), where ∇log π = ξ·regressors', and the curvature."""
     advantage = advantage - advantage.mean()
     weighted = batch.xi * advantage
-    products = np.column_stack([weighted @ batch.z.T, weighted.sum(axis=1)]).astype(float) / batch.size
-    curvature = -(weighted @ batch.xi.T).astype(float) / (2 * batch.size)
+    products = np.column_stack([mean_products(weighted, batch.all_z, batch.size), batch.xi @ advantage / batch.size])
+    curvature = -mean_products(weighted, batch.xi, batch.size) / 2
     error = float(np.linalg.norm(advantage)) / batch.size
     return Estimate(advantage, products @ batch.basis.T, (curvature + curvature.T) / 2, error, products)

@@ -121,3 +121,18 @@ def discounted_sums(residuals: Array, done: Array, decay: float) -> None:
         now, later, ended = residuals[t], residuals[t + 1], done[t]
         for copy in range(len(now)):
             now[copy] += np.float32(decay) * later[copy] * np.float32(not ended[copy])
+
+
+@compiled
+def mean_products(left: Array, right: Array, size: int) -> Array:
+    """left·right' / size over the first `size` columns. BLAS is slow on matrices this thin."""
+    total = np.zeros((len(left), len(right)))
+    for start in range(0, size, 4 * BLOCK):
+        stop = min(start + 4 * BLOCK, size)
+        for i in range(len(left)):
+            for j in range(len(right)):
+                a, b, partial = left[i, start:stop], right[j, start:stop], np.float32(0)
+                for k in range(len(a)):
+                    partial += a[k] * b[k]
+                total[i, j] += partial / size
+    return total

@@ -41,13 +41,14 @@ class QuadraticCritic:
     def _fit_directly(self, batch: Batch, rewards: Array, gamma: float) -> None:
         n = len(batch.z)
         discounts = np.float32(gamma) * ~batch.rollout.terminated.ravel()
-        sums = td_equations(batch.all_z, np.ascontiguousarray(batch.z_next), rewards, discounts)
+        sums = td_equations(batch.all_z, batch.z_next, rewards, discounts)
+        upper = np.nonzero(~np.tri(n, k=-1, dtype=bool))
         if gamma == 1:
             # The constant then drops out of the residual, and the average reward takes its place: Σ φ·1.
-            sums[:, n] = np.r_[np.zeros(n), 1, batch.covariance[np.triu_indices(n)]] * batch.size
+            sums[:, n] = np.concatenate([np.zeros(n), [1], batch.covariance[upper]]) * batch.size
         solution = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=1e-6)[0]
         self.P = np.zeros((n, n))
-        self.P[np.triu_indices(n)] = solution[n + 1 :]
+        self.P[upper] = solution[n + 1 :]
         self.p, self.c = solution[:n], float(solution[n]) * (gamma < 1)
 
     def _fit_matrix_free(self, batch: Batch, rewards: Array) -> None:

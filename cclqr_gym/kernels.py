@@ -1,24 +1,15 @@
-"""The compiled inner loop of a rollout under a linear policy. The tests hold it against `Dynamics`."""
+"""The compiled inner loops of simulation. The tests hold each against its plain definition."""
 
 import numba
 import numpy as np
+from numpy import float32 as single
 
 from .validation import Array
 
-
-@numba.njit(cache=True, fastmath={"contract"})
-def _add_product(out: Array, matrix: Array, columns: Array) -> None:
-    """out += matrix·columns, with the long loop innermost so that it is vectorised."""
-    for i in range(matrix.shape[0]):
-        row = out[i]
-        for j in range(matrix.shape[1]):
-            weight, source = matrix[i, j], columns[j]
-            if weight != 0:
-                for copy in range(len(row)):
-                    row[copy] += weight * source[copy]
+compiled = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@compiled
 def linear_steps(
     z: Array,
     costs: Array,
@@ -33,39 +24,29 @@ def linear_steps(
 
     It returns the number of the next step, and does so early after a step in which a state leaves the bound.
     """
-    AB, root, rest, limit, bound = plant
-    K, offset, exploration, xi = policy
+    AB, root, centre, limit, bound = plant
+    gain, offset, exploration, xi = policy
     n, copies = x.shape
-    now, y, noise = np.empty((len(z), copies)), np.empty((len(root), copies)), np.empty((len(xi), copies))
-    centre, gain, size = np.zeros(len(root)), -K, np.empty(copies)
-    for i in range(len(root)):
-        for j in range(len(rest)):
-            centre[i] -= root[i, j] * rest[j]
+    scratch, size = np.empty(copies), np.empty(copies)
     for t in range(first, last):
         for i in range(n):
-            for copy in range(copies):
-                now[i, copy] = x[i, copy]
-                x[i, copy] = w[i, t, copy]
-        for i in range(len(xi)):
-            for copy in range(copies):
-                noise[i, copy] = xi[i, t, copy]
-        for i in range(len(K)):
-            now[n + i] = offset[i]
-        _add_product(now[n:], gain, now[:n])
-        _add_product(now[n:], exploration, noise)
-        for i in range(len(K)):
-            low, high, u = limit[0, i], limit[1, i], now[n + i]
+            _copy(z[i, t], x[i])
+        for i in range(len(gain)):
+            u, low, high = z[n + i, t], limit[0, i], limit[1, i]
+            u[:] = offset[i]
+            _add_combination(u, gain[i], z, t)
+            _add_combination(u, exploration[i], xi, t)
             for copy in range(copies):
                 u[copy] = min(max(u[copy], low), high)
-        for i in range(len(z)):
-            for copy in range(copies):
-                z[i, t, copy] = now[i, copy]
-        _add_product(x, AB, now)
+        costs[t], size[:] = 0, 0
         for i in range(len(root)):
-            y[i] = centre[i]
-        _add_product(y, root, now)
-        _squares(costs[t], y)
-        _squares(size, x)
+            scratch[:] = centre[i]
+            _add_combination(scratch, root[i], z, t)
+            _add_squares(costs[t], scratch)
+        for i in range(n):
+            _copy(x[i], w[i, t])
+            _add_combination(x[i], AB[i], z, t)
+            _add_squares(size, x[i])
         outside = 0
         for copy in range(copies):
             outside += not size[copy] < bound * bound
@@ -74,9 +55,61 @@ def linear_steps(
     return last
 
 
-@numba.njit(cache=True, fastmath={"contract"})
-def _squares(out: Array, columns: Array) -> None:
-    out[:] = 0
-    for row in columns:
+@compiled
+def _add_combination(out: Array, weights: Array, rows: Array, t: int) -> None:
+    """out += weights·rows[:, t], two rows a pass, with the long loop innermost so that it is vectorised."""
+    waiting = -1
+    for j in range(len(weights)):
+        if weights[j] != 0 and waiting < 0:
+            waiting = j
+        elif weights[j] != 0:
+            a, one, b, other = weights[waiting], rows[waiting, t], weights[j], rows[j, t]
+            for copy in range(len(out)):
+                out[copy] += a * one[copy] + b * other[copy]
+            waiting = -1
+    if waiting >= 0:
+        a, one = weights[waiting], rows[waiting, t]
         for copy in range(len(out)):
-            out[copy] += row[copy] * row[copy]
+            out[copy] += a * one[copy]
+
+
+@compiled
+def _add_squares(out: Array, row: Array) -> None:
+    for copy in range(len(out)):
+        out[copy] += row[copy] * row[copy]
+
+
+@compiled
+def _copy(out: Array, row: Array) -> None:
+    # numba's slice assignment is not vectorised.
+    for copy in range(len(out)):
+        out[copy] = row[copy]
+
+
+@compiled
+def box_muller(bits: Array) -> Array:
+    """`noise.box_muller`, with series in place of log, sin and cos so that the loops are vectorised."""
+    block, normals = 256, np.empty(bits.shape, single)
+    uniform, mantissa = np.empty(block, single), np.empty(block, single)
+    exponent, mantissa_bits = uniform.view(np.int32), mantissa.view(np.int32)
+    root_half, one = 0x3F3504F3, single(1)
+    for start in range(0, bits.shape[1], block):
+        part = slice(start, start + block)
+        for_radius, for_angle, first, second = bits[0, part], bits[1, part], normals[0, part], normals[1, part]
+        for k in range(len(first)):
+            uniform[k] = (single(np.uint32(for_radius[k])) + single(0.5)) * single(2.0**-32)
+        for k in range(len(first)):  # uniform = mantissa·2^exponent, with the mantissa between √½ and √2
+            shifted = np.int32(exponent[k] - root_half)
+            mantissa_bits[k], exponent[k] = (shifted & 0x7FFFFF) + root_half, shifted >> 23
+        for k in range(len(first)):
+            s = (mantissa[k] - one) / (mantissa[k] + one)
+            atanh = s * (one + s * s * (single(1 / 3) + s * s * (single(1 / 5) + s * s * single(1 / 7))))
+            radius = np.sqrt(single(-4) * atanh - single(2 * np.log(2)) * single(exponent[k]))
+            half = single(for_angle[k]) * single(np.pi * 2.0**-32)
+            sine = cosine = one
+            for order in range(12, 0, -2):
+                sine = one - sine * half * half * single(1 / (order * (order + 1)))
+                cosine = one - cosine * half * half * single(1 / (order * (order - 1)))
+            sine *= half
+            first[k], second[k] = radius * (cosine * cosine - sine * sine), radius * single(2) * sine * cosine
+    return normals

@@ -15,25 +15,28 @@ from .validation import Array
 
 __all__ = ["Gaussian", "Mixture", "Noise", "Recorded", "StudentT", "Uniform"]
 
+# Fewer pairs of normals than this are not worth loading compiled code for.
+MANY = 8192
+
 
 def standard_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
-    """Standard normals in single precision, by the Box-Muller method.
-
-    Its steps run on the processor's vector units, so it is about twice as fast as NumPy's own sampler.
-    The radius starts from 32 random bits, which leaves out a tail of probability 1e-10.
-    """
+    """Standard normals in single precision, several times faster than NumPy's own sampler."""
     pairs = (rows * columns + 1) // 2
     bits = rng.integers(2**64, size=pairs, dtype=np.uint64).view(np.int32).reshape(2, pairs)
-    radius, angle = bits[0].view(np.uint32).astype(np.float32), bits[1].astype(np.float32)
-    radius += 0.5
-    radius *= 2.0**-32
-    np.sqrt(np.multiply(np.log(radius, out=radius), -2, out=radius), out=radius)
-    angle *= np.pi * 2.0**-31
-    normals = np.empty((2, pairs), dtype=np.float32)
-    np.cos(angle, out=normals[0])
-    np.sin(angle, out=normals[1])
-    normals *= radius
-    return normals.ravel()[: rows * columns].reshape(rows, columns)
+    if pairs >= MANY:
+        from . import kernels
+    return (
+        (kernels.box_muller(bits) if pairs >= MANY else box_muller(bits))
+        .ravel()[: rows * columns]
+        .reshape(rows, columns)
+    )
+
+
+def box_muller(bits: Array) -> Array:
+    """Two rows of normals from two rows of 32 random bits each, which leave out a tail of probability 1e-10."""
+    radius = np.sqrt(-2 * np.log((bits[0].view(np.uint32).astype(np.float32) + 0.5) * 2.0**-32))
+    angle = bits[1].astype(np.float32) * (np.pi * 2.0**-31)
+    return radius * np.array([np.cos(angle), np.sin(angle)])
 
 
 class Noise(check.Frozen, ABC):

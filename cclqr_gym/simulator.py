@@ -133,8 +133,8 @@ class Simulator:
         xi = standard_normal(self.rng, exploration.shape[1], steps * self.copies)
         limit = np.full((2, problem.m), [[-np.inf], [np.inf]]) if problem.input_limit is None else problem.input_limit
         rest = np.concatenate([problem.target, problem.operating_input])
-        plant: Any = (*_plain(dynamics.AB, dynamics.root, rest, limit), float(self.bound))
-        policy: Any = (*_plain(K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
+        plant: Any = (*_plain(dynamics.AB, dynamics.root, -dynamics.root @ rest, limit), float(self.bound))
+        policy: Any = (*_plain(-K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
 
         def many_steps(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
             (self.x,) = _plain(self.x)

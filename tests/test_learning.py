@@ -8,7 +8,7 @@ from cclqr_gym import InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
 from cclqr_gym.agents.attach import make_sampler
 from cclqr_gym.agents.batch import Batch, advantages, estimate
-from cclqr_gym.agents.kernels import moments, td_equations, whitened
+from cclqr_gym.agents.kernels import mean_products, moments, td_equations, whitened
 from cclqr_gym.agents.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.sampling import Actor, SteppingSampler
 from cclqr_gym.briefing import Scorecard
@@ -54,6 +54,8 @@ def test_the_compiled_whitening_matches_its_formula():
     x, white = np.random.default_rng(0).normal(1e6, 1, (3, 1000)), np.arange(9.0).reshape(3, 3)
     mean, covariance = moments(x, 700)
     np.testing.assert_allclose(covariance, np.cov(x[:, :700], bias=True), atol=1e-9)
+    z = (x - 1e6).astype(np.float32)
+    np.testing.assert_allclose(mean_products(z[:2], z, 700), z[:2, :700] @ z[:, :700].T / 700, atol=1e-5)
     np.testing.assert_allclose(whitened(x, mean, white), white @ (x.T - x[:, :700].mean(axis=1)).T, atol=1e-5)
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import scipy
 
-from cclqr_gym import InputError, Problem, load_problem, solve
+from cclqr_gym import InputError, Problem, kernels, load_problem, solve
 from cclqr_gym.constraints import FunctionConstraint, QuadraticConstraint, StateConstraint
-from cclqr_gym.noise import Gaussian, Mixture, Recorded, StudentT, Uniform, standard_normal
+from cclqr_gym.noise import Gaussian, Mixture, Recorded, StudentT, Uniform, box_muller, standard_normal
 from cclqr_gym.problem_files import BUILT_IN
 
 LIMIT = {"q": [1, 0], "epsilon": 2, "delta": 0.1}
@@ -113,6 +113,12 @@ def test_fast_normals_are_normal_and_independent():
     assert scipy.stats.kstest(z.ravel(), "norm").pvalue > 0.01
     assert (z > 3.5).mean() == pytest.approx(scipy.stats.norm.sf(3.5), rel=0.15)
     assert abs(np.corrcoef(z**2)[0, 1]) < 0.004
+
+
+def test_the_compiled_normals_are_the_plain_ones():
+    bits = np.random.default_rng(0).integers(-(2**31), 2**31, (2, 100_001), dtype=np.int32)
+    bits[:, :4] = [[0, -1, 2**31 - 1, -(2**31)]]
+    np.testing.assert_allclose(kernels.box_muller(bits), box_muller(bits), atol=5e-6)
 
 
 def test_every_kind_of_constraint_marks_the_same_states():

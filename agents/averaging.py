@@ -9,6 +9,7 @@ from cclqr_gym.validation import Array
 # A run has converged when the reward still to be gained is below this share of the reward's deviation.
 TOLERANCE = 0.002
 BEST = 10
+SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
 
 @dataclass
@@ -19,15 +20,19 @@ class Average:
     """
 
     power: float
+    travelling: bool  # until the first gradient that is mostly noise, only the latest iterate counts
     samples: int = 0
+    span: int = 0  # the samples since then
     means: dict[str, Array] = field(default_factory=dict)
     variance: float = 0.0  # of one entry of the mean gradient
     best: list[tuple[float, Array]] = field(default_factory=list)
 
     def add(self, size: int, reward: float, error: float, **values: Array) -> None:
         """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
-        weight = 1 - (self.samples / (self.samples + size)) ** (self.power + 1)
-        self.samples += size
+        earlier = 0 if self.travelling else self.span
+        self.travelling = self.travelling and bool(np.mean(values["gradient"] ** 2) > SIGNAL * error**2)
+        self.samples, self.span = self.samples + size, earlier + size
+        weight = 1 - (earlier / self.span) ** (self.power + 1)
         self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
         self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
         self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]

@@ -236,8 +236,8 @@ class NPG(LinearAlgorithm):
         search = None if self.delta is None else MultiplierSearch(self.delta, self.schedule)
         if search is not None:
             search.update(monitor.collect(actor.quiet(), critic.least_batch)[0], 0.0)
-        # While a multiplier is still moving, early iterates are worth less.
-        average = Average(power=1.5 if search is None else 3)
+        # A multiplier moves for longer than the gradient shows, so with one, early iterates are worth less.
+        average = Average(power=1, travelling=True) if search is None else Average(power=3, travelling=False)
         progress = Progress(actor, Pace(np.zeros((len(actor.weights),) * 2)), average, search)
         self._training = Training(briefing, goal, critic, Guard([progress.copy()]), progress)
         self._conclude(self._training, sampler.copies)

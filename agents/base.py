@@ -33,7 +33,7 @@ class _Stop(Exception):
     """A callback has asked for the end."""
 
 
-def as_sb3(env: Any) -> Any:
+def _as_sb3(env: Any) -> Any:
     """Our Gymnasium vector environment as the `VecEnv` that SB3 needs. Others pass unchanged."""
     if type(env) is ChanceConstrainedLQRVectorEnv:
         simulator = env.simulator
@@ -50,8 +50,8 @@ def is_delivered(model: Any) -> bool:
     return all(map(np.array_equal, model._delivered, (model.controller.K, model.controller.offset)))
 
 
-class Judged(BaseAlgorithm):
-    """A learner whose findings are about the policy that it delivered, and lapse if that is replaced."""
+class Learner(BaseAlgorithm):
+    """What every learner shares. Its findings are about the policy that it delivered, and lapse with that."""
 
     converged: bool
     verdict: Verdict | None
@@ -61,8 +61,12 @@ class Judged(BaseAlgorithm):
         if not is_delivered(self):
             self.converged, self.verdict = False, None
 
+    @staticmethod
+    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        return BaseAlgorithm._wrap_env(_as_sb3(env), verbose, monitor_wrapper)
 
-class LinearAlgorithm(Judged):
+
+class LinearAlgorithm(Learner):
     """An on-policy algorithm for `LinearPolicy`. A subclass supplies `_begin`, `_iterate` and `_finish`."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearPolicy}
@@ -169,10 +173,6 @@ class LinearAlgorithm(Judged):
     @abstractmethod
     def _scorecard(self, sampler: Sampler) -> Any:
         """The exact scores to log, or None."""
-
-    @staticmethod
-    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        return BaseAlgorithm._wrap_env(as_sb3(env), verbose, monitor_wrapper)
 
     def _setup_model(self) -> None:
         check_format("the model", self.format, FORMAT)

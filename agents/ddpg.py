@@ -19,7 +19,7 @@ from cclqr_gym.storage import check_format
 from cclqr_gym.validation import Array
 
 from .attach import make_sampler
-from .base import FORMAT, Judged, as_sb3
+from .base import FORMAT, Learner
 from .batch import Batch
 from .calibration import Verdict, calibrate
 from .ddpg_policy import LinearTD3Policy
@@ -37,7 +37,7 @@ RUNAWAY = 20 * SPREAD  # a state of this size shows an unstable loop
 REVIEWS = 100  # logs, and updates of the multipliers, in a run
 
 
-class LinearDDPG(DDPG, Judged):
+class LinearDDPG(DDPG, Learner):
     """DDPG as Algorithm 2 of Naha and Dey (arXiv 2403.16767) uses it: a linear actor and a (10, 50) tanh critic.
 
     Collection and updates are SB3's own. If the loop turns unstable, the actor goes back to an earlier one,
@@ -71,7 +71,7 @@ class LinearDDPG(DDPG, Judged):
             "learning_starts": 10_000,
         }
         options["device"] = "cpu"  # the networks are too small to gain from a GPU
-        super().__init__(policy, as_sb3(env), replay_buffer_class=RepricedBuffer, **defaults | options)
+        super().__init__(policy, env, replay_buffer_class=RepricedBuffer, **defaults | options)
         self.affine, self.actor_learning_rate = affine, actor_learning_rate
         self.delta = None if delta is None else risk_levels(delta, None)
         self.search = (

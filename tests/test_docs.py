@@ -40,7 +40,7 @@ def test_snippets(page, cclqr, monkeypatch):
 
 @pages
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", page.read_text())):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:

@@ -1,7 +1,7 @@
 """Time to a gap of 0.1 % at lam = 100, beside TRPO, PPO and ARS with bias-free linear actors from K0.
 
-Each peer runs on the batched `VecEnv` with scaled states, is tried at three settings, and is credited with
-the better of its last iterate and the mean of its later half. Scoring is not timed.
+Each peer runs on the batched `VecEnv` with scaled states, is tried at the three best of several settings, and is
+credited with the better of its last iterate and the mean of its later half. Scoring is not timed.
 """
 
 import time
@@ -74,9 +74,7 @@ def race(model, gain) -> Clock:
 def gradient_peer(algorithm, **settings) -> Clock:
     env = VecNormalize(ChanceConstrainedLQRVecEnv(512, 1000, lam=100), norm_obs=False, gamma=0.95, clip_reward=100)
     networks = {"net_arch": {"pi": [], "vf": [10, 50]}, "features_extractor_class": Scaled}
-    model = algorithm(
-        "MlpPolicy", env, n_steps=64, gamma=0.95, gae_lambda=0.8, policy_kwargs=networks, seed=0, **settings
-    )
+    model = algorithm("MlpPolicy", env, gamma=0.95, gae_lambda=0.8, policy_kwargs=networks, seed=0, **settings)
     policy = model.policy
     policy.action_net = torch.nn.Linear(4, 2, bias=False)
     policy.action_net.weight.data[:] = torch.tensor(-UAV.initial_gain * SCALE)
@@ -86,9 +84,9 @@ def gradient_peer(algorithm, **settings) -> Clock:
     return race(model, lambda: -policy.action_net.weight.detach().numpy() / SCALE)
 
 
-def random_search(**settings) -> Clock:
-    env = VecMonitor(ChanceConstrainedLQRVecEnv(256, 50, lam=100))
-    model = ARS("LinearPolicy", env, n_delta=8, n_eval_episodes=256, zero_policy=False, seed=0, **settings)
+def random_search(episodes, **settings) -> Clock:
+    env = VecMonitor(ChanceConstrainedLQRVecEnv(episodes, 50, lam=100))
+    model = ARS("LinearPolicy", env, n_delta=8, n_eval_episodes=episodes, zero_policy=False, seed=0, **settings)
     model.weights = torch.tensor(-UAV.initial_gain.ravel(), dtype=torch.float32)
     return race(model, lambda: -model.weights.numpy().reshape(2, 4))
 
@@ -101,13 +99,17 @@ def ours(seed: int) -> float:
 def measure() -> Iterator[Row]:
     ours(99)  # loads the compiled code
     own = float(np.median([ours(seed) for seed in range(5)]))
+    trpo = {"n_steps": 16, "batch_size": 1024, "n_critic_updates": 1, "learning_rate": 0.01}
+    ppo = {"batch_size": 1024, "n_epochs": 1, "max_grad_norm": 5}
     trials = {
-        "TRPO": (
-            gradient_peer(TRPO, target_kl=kl, batch_size=2048, n_critic_updates=2, learning_rate=1e-2)
-            for kl in (0.02, 0.1, 0.4)
+        "TRPO": (gradient_peer(TRPO, target_kl=kl, **trpo) for kl in (0.01, 0.02, 0.08)),
+        "PPO": (
+            gradient_peer(PPO, n_steps=n, learning_rate=rate, clip_range=clip, **ppo)
+            for n, rate, clip in ((8, 0.03, 0.5), (16, 0.03, 2.0), (16, 0.06, 5.0))
         ),
-        "PPO": (gradient_peer(PPO, learning_rate=rate, batch_size=2048, n_epochs=2) for rate in (3e-3, 1e-2, 3e-2)),
-        "ARS": (random_search(learning_rate=rate, delta_std=0.1) for rate in (0.02, 0.05, 0.1)),
+        "ARS": (
+            random_search(n, learning_rate=rate, delta_std=0.1) for n, rate in ((256, 0.1), (256, 0.05), (64, 0.05))
+        ),
     }
     for name, clocks in trials.items():
         best = min(clocks, key=lambda clock: (max(clock.best, TARGET), clock.elapsed))

@@ -88,8 +88,3 @@ def measure() -> list[tuple[str, str, str, str]]:
     seconds = million_rows()
     rows.append(("fit, a CSV log of 1,000,000 rows", f"{seconds:.1f} s", "under 30 s", verdict(seconds < 30)))
     return rows
-
-
-if __name__ == "__main__":
-    for row in measure():
-        print(*row, sep=" | ")

@@ -52,8 +52,3 @@ def measure() -> list[tuple[str, str, str, str]]:
         work = f"one MPC decision at lam = {lam}, same optimum"
         rows.append((work, f"{1e3 * ours:.3f} ms", f"SCIP through cvxpy: {peer:.2f} s", f"{peer / ours:,.0f}×"))
     return rows
-
-
-if __name__ == "__main__":
-    for row in measure():
-        print(" | ".join(row))

@@ -51,7 +51,7 @@ class LinearDDPG(DDPG, Learner):
     def __init__(
         self,
         policy: str | type[LinearTD3Policy],
-        env: GymEnv | str | None,
+        env: GymEnv | str,
         *,
         initial_gain: ArrayLike | None = None,
         exploration: ArrayLike | None = None,

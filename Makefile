@@ -4,19 +4,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # --no-compile: most modules of the dependencies are never imported, and compiling them is half of the wait.
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
-.PHONY: train test lint benchmark
+.PHONY: train test test-slow lint benchmark
 
 train: $(VENV)/.installed
 	$(BIN)/python scripts/train.py --algo npg --lam 10
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	.ci/typecheck $(BIN)/python
+	.ci/analyse $(BIN)/python
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py

@@ -1,8 +1,10 @@
 """Learners on the Stable-Baselines3 API. They see observations, actions, rewards and `info`, never the model."""
 
-from .calibration import Verdict
-from .ddpg import LinearDDPG
-from .gnpg import GNPG
-from .npg import NPG
+from .common.calibration import Verdict
+from .common.policies import LinearPolicy
+from .ddpg.ddpg import LinearDDPG
+from .ddpg.policies import LinearDDPGPolicy
+from .gnpg.gnpg import GNPG
+from .npg.npg import NPG
 
-__all__ = ["GNPG", "NPG", "LinearDDPG", "Verdict"]
+__all__ = ["GNPG", "NPG", "LinearDDPG", "LinearDDPGPolicy", "LinearPolicy", "Verdict"]

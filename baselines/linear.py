@@ -3,7 +3,7 @@
 from typing import Any
 
 from cclqr_gym import Controller, solve
-from cclqr_gym.validation import Array, choice
+from cclqr_gym.core.validation import Array, choice
 
 from .base import FixedPolicy
 

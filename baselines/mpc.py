@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cclqr_gym import validation as check
-from cclqr_gym.optimum import require_linear
-from cclqr_gym.problem import multipliers
-from cclqr_gym.validation import Array
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.optimum import require_linear
+from cclqr_gym.problem.definition import multipliers
 
 from .base import FixedPolicy
 from .planner import Planner

@@ -4,16 +4,16 @@ import numpy as np
 import scipy
 
 from cclqr_gym import InputError, Problem, score
-from cclqr_gym.exact import Signals
-from cclqr_gym.linalg import factor
-from cclqr_gym.validation import Array
+from cclqr_gym.core.linalg import factor
+from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.signals import Signals
 
 from .staircase import search
 
 # The optimum sits on a limit, and reaching a limit is a violation, so plans keep this share of the signal's
 # scale away from it. That also survives rounding an input to single precision.
 MARGIN = 1e-6
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of the QP solver, far inside that margin
 # Predictions that grow more than this over the horizon lose the margin to round-off.
 MAX_GROWTH = 1e8
 
@@ -66,11 +66,11 @@ class Planner:
         known[:, :, : problem.n] = (x - problem.target)[:, None]
         known[:, :, problem.n :] = w.reshape(batch, scenarios, -1)
         plans = known.sum(axis=1) @ self._free.T / scenarios
-        room = self._limits - plans @ self._by_plan.T
-        steps = room[:, :, None] - self._by_known @ known.transpose(0, 2, 1)
+        slack = self._limits - plans @ self._by_plan.T
+        steps = slack[:, :, None] - self._by_known @ known.transpose(0, 2, 1)
         steps.sort()
 
-        duals, proven = np.empty(room.shape), np.empty(batch, dtype=bool)
+        duals, proven = np.empty(slack.shape), np.empty(batch, dtype=bool)
         search(self._gram, steps, self._prices / scenarios, self._tolerance, self.node_limit, duals, proven)
         plans = (plans + duals @ self._by_dual).reshape(batch, self.horizon, -1) + problem.operating_input
         return (plans if problem.input_limit is None else plans.clip(*problem.input_limit)), proven

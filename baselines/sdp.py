@@ -14,11 +14,12 @@ import cvxpy as cp
 import numpy as np
 
 from cclqr_gym import Controller, InputError, Problem, score, solve
-from cclqr_gym.duals import variance_bound
-from cclqr_gym.exact import Signals, closed_loop
-from cclqr_gym.linalg import factor, lyapunov
-from cclqr_gym.optimum import Solution, has_mean, require_linear
-from cclqr_gym.validation import Array
+from cclqr_gym.core.linalg import factor, lyapunov
+from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.dual import variance_bound
+from cclqr_gym.exact.optimum import Solution, has_mean, require_linear
+from cclqr_gym.exact.scoring import closed_loop
+from cclqr_gym.exact.signals import Signals
 
 # The program keeps this share below each bound on a variance, so that its tolerance cannot cross one.
 MARGIN = 1e-7
@@ -28,6 +29,11 @@ AGREEMENT = 1e-5
 ATTEMPTS = 4
 # Time grows as the sixth power of the states. Past LARGE a cheaper form is used; MAX_STATES takes minutes.
 LARGE, MAX_STATES = 32, 64
+# A constraint within this share of its bound binds.
+BINDING = 1e-3
+# The scaling lets inputs reach the state with this share of the gain's cost, so that no reachable state drops out.
+INPUT_REACH = 0.01
+SINGULAR = 1e-7  # a variance below this share of the largest is the solver's tolerance
 OPTIONS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "accept_unknown": True}
 REMEDY = "Use --method riccati"
 
@@ -60,8 +66,8 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
             break
         if (loop.risk <= problem.deltas).all() and abs(loop.cost - objective) <= AGREEMENT * loop.cost:
             # A dual prices a variance and lam a risk. An interior-point dual is never quite zero.
-            slopes = signals.slopes(loop.mean, loop.variance)[1]
-            binding = loop.variance > (1 - 1e-3) * bounds
+            slopes = signals.risk_derivatives(loop.mean, loop.variance)[1]
+            binding = loop.variance > (1 - BINDING) * bounds
             return _solution(problem, K, np.divide(duals, slopes, out=np.zeros(len(duals)), where=binding))
 
     solve(problem)  # raises InfeasibleError, with the least reachable risk, if that is the cause
@@ -89,7 +95,7 @@ class _Units:
         self.to_v = np.linalg.inv(np.linalg.cholesky(problem.R + B.T @ P @ B)).T * math.sqrt(self.cost)
         pushes = B @ self.to_v
         # Another gain can move states that K leaves still. What neither noise nor input reaches drops out.
-        to_x = factor(lyapunov(closed, W + pushes @ pushes.T / 100))
+        to_x = factor(lyapunov(closed, W + pushes @ pushes.T * INPUT_REACH))
         spread = np.linalg.norm(to_x, axis=1)
         spread[spread == 0] = np.inf
         self.to_z = np.linalg.pinv(to_x / spread[:, None]) / spread
@@ -123,7 +129,7 @@ def _program(problem: Problem, bounds: Array, K: Array) -> tuple[Array, float, A
     duals = np.zeros(len(bounds))
     duals[bounded] = np.ravel([variance.dual_value for variance in variances]) * units.cost / bounds[bounded]
     # Where the state does not go, X is singular and the program leaves the gain open. There K stands.
-    gain = found[n:, :n] @ np.linalg.pinv(found[:n, :n], rtol=1e-7, hermitian=True)
+    gain = found[n:, :n] @ np.linalg.pinv(found[:n, :n], rtol=SINGULAR, hermitian=True)
     return K - units.to_v @ gain @ units.to_z, float(np.sum(weight * found)) * units.cost, duals
 
 
@@ -135,10 +141,10 @@ def _stationarity(units: _Units, moments: cp.Variable) -> cp.Constraint:
     """
     n = len(units.to_z)
     directions, speeds, _ = np.linalg.svd(units.change[:, :n])
-    pace = (directions / np.sqrt(speeds)).T
-    change, noise = pace @ units.change, pace @ units.noise
+    scaling = (directions / np.sqrt(speeds)).T
+    change, noise = scaling @ units.change, scaling @ units.noise
     D = change @ moments[:, :n]
-    growth = noise @ noise.T + D @ pace.T + pace @ D.T
+    growth = noise @ noise.T + D @ scaling.T + scaling @ D.T
     if n <= LARGE:
         return cp.bmat([[-growth, D], [D.T, moments[:n, :n]]]) >> 0
     # Its Schur complement, which is tight at the optimum, is less robust but has no cone of size 2n.

@@ -13,12 +13,14 @@ import math
 import numpy as np
 from numba import njit
 
-from cclqr_gym.validation import Array
+from cclqr_gym.core.validation import Array
 
 # A row whose squared distance from the span of the active rows is below this depends on them.
 DEPENDENT = 1e-13
 # A node that cannot improve on the best plan by this share is not worth opening.
 GAP = 1e-12
+# The active-set method needs about one iteration a row, so this many mean that round-off has made it cycle.
+ITERATIONS_PER_ROW = 20
 
 
 @njit(cache=True, error_model="numpy")
@@ -69,10 +71,10 @@ def search(
 
 
 @njit(cache=True, error_model="numpy", inline="always")
-def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crossed: Array, room: float) -> int:
-    """Replace the top node by those of its parts that can cost under `room` more. Returns the new top."""
+def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crossed: Array, slack: float) -> int:
+    """Replace the top node by those of its parts that can cost under `slack` more. Returns the new top."""
     rows = len(y)
-    chosen, hardest, spare = -1, 0.0, room
+    chosen, hardest, spare = -1, 0.0, slack
     for j in range(rows):
         # Moving yⱼ by d from the node's optimum costs at least d²/2, which rules out the lowest counts.
         least, lowest = stack[top, 0, j], crossed[j]
@@ -81,13 +83,13 @@ def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crosse
         rise = price[j] * (lowest - least)
         for k in range(crossed[j] - 1, least - 1, -1):
             moving = (y[j] - steps[j, k]) ** 2 / 2
-            if moving >= room:
+            if moving >= slack:
                 break
             extra = moving + price[j] * (k - least)
             rise = min(rise, extra)
-            if extra < room:
+            if extra < slack:
                 lowest = k
-        if rise >= room:
+        if rise >= slack:
             return top - 1
         stack[top, 0, j] = lowest
         spare -= price[j] * (lowest - least)
@@ -136,7 +138,7 @@ def _project(
     for i in range(size - 1, -1, -1):
         if ceiling[active[i]] == math.inf:
             size, factored = _drop(active, size, mu, i), i
-    for _ in range(20 * rows + 20):
+    for _ in range(ITERATIONS_PER_ROW * (rows + 1)):
         dependent = _factor(gram, active, factored, size, root)
         solved = size - 1 if dependent else size
         for i in range(solved):

@@ -10,16 +10,16 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from cclqr_gym import Problem, evaluate, load_problem, score, solve
 from cclqr_gym.agents import NPG
-from cclqr_gym.linalg import spectral_radius
-from cclqr_gym.scripts import learning
+from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.scripts.training import learners
 
 UAV = load_problem("uav")
 
 
 def train(problem: Problem, callback=None, **settings):
     """A learner trained as `cclqr train` would, and the seconds that took."""
-    chosen, start = learning.Settings(**settings), time.perf_counter()
-    model = learning.make_learner(problem, chosen).learn(chosen.budget(), callback)
+    chosen, start = learners.Settings(**settings), time.perf_counter()
+    model = learners.make_learner(problem, chosen).learn(chosen.budget(), callback)
     return model, time.perf_counter() - start
 
 

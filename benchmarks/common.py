@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cclqr_gym import Problem
-from cclqr_gym.exact import closed_loop
-from cclqr_gym.linalg import lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import lqr_gain, spectral_radius
+from cclqr_gym.exact.scoring import closed_loop
 
 Row = tuple[str, str, str, str]
 

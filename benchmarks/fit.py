@@ -12,9 +12,9 @@ import numpy as np
 
 from cclqr_gym import InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.fitting import fit
-from cclqr_gym.logs import Log
 from cclqr_gym.noise import Gaussian
 from cclqr_gym.scripts.cli import main
+from cclqr_gym.tables.logs import Log
 
 LOGS, ROWS = 20, 10_000
 

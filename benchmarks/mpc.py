@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from cclqr_gym.baselines import ScenarioMPC
-from cclqr_gym.validation import Array
+from cclqr_gym.core.validation import Array
 
-REFERENCE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "scip_reference.py"))
+REFERENCE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "baselines" / "scip_reference.py"))
 STATES = 3
 REPEATS = 200
 

@@ -18,11 +18,11 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from cclqr_gym import Controller, load_problem
 from cclqr_gym.agents import NPG
-from cclqr_gym.briefing import Scorecard
+from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 UAV = load_problem("uav")
-CARD = Scorecard(UAV, 100, None, False, 1.0)
+CARD = ExactReference(UAV, 100, None, False, 1.0)
 TARGET, LIMIT_SECONDS = 0.001, 20
 SCALE = np.array([6.0, 6.0, 2.0, 2.0])
 

@@ -18,7 +18,7 @@ CASES = {
 def run(steps: float, copies: int, states: int) -> tuple[float, float, float]:
     from cclqr_gym import load_problem
     from cclqr_gym.agents import NPG
-    from cclqr_gym.briefing import Scorecard
+    from cclqr_gym.exact.reference import ExactReference
     from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
     problem = load_problem("uav") if states == 4 else random_plant(states, 10)
@@ -27,7 +27,7 @@ def run(steps: float, copies: int, states: int) -> tuple[float, float, float]:
     start = time.perf_counter()
     model = NPG("LinearPolicy", env, seed=0).learn(steps)
     elapsed = time.perf_counter() - start
-    gap = Scorecard(problem, 10, None, False, float(states == 4)).gap(model.controller)
+    gap = ExactReference(problem, 10, None, False, float(states == 4)).gap(model.controller)
     return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, gap
 
 

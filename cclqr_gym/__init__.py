@@ -11,13 +11,15 @@ import gymnasium
 # In a checkout this folder hides an installed copy, which alone holds agents, baselines and scripts.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from .controller import Controller
-from .errors import InfeasibleError, InputError
-from .evaluation import evaluate
-from .exact import score
-from .optimum import solve
-from .problem import Problem
-from .problem_files import load_problem
+from . import constraints as constraints  # pickles name classes by these two paths, and cloudpickle imports nothing
+from . import noise as noise
+from .core.errors import InfeasibleError, InputError
+from .envs.evaluation import evaluate
+from .exact.optimum import solve
+from .exact.scoring import score
+from .problem.controller import Controller
+from .problem.definition import Problem
+from .problem.files import load_problem
 
 __all__ = [
     "Controller",
@@ -33,7 +35,7 @@ __all__ = [
 if "ChanceConstrainedLQR-v0" not in gymnasium.registry:
     gymnasium.register(
         "ChanceConstrainedLQR-v0",
-        entry_point="cclqr_gym.env:ChanceConstrainedLQREnv",
-        vector_entry_point="cclqr_gym.vector_env:ChanceConstrainedLQRVectorEnv",
+        entry_point="cclqr_gym.envs.env:ChanceConstrainedLQREnv",
+        vector_entry_point="cclqr_gym.envs.vector_env:ChanceConstrainedLQRVectorEnv",
         max_episode_steps=1000,
     )

@@ -9,7 +9,8 @@ from importlib.metadata import version
 from typing import NoReturn
 
 from cclqr_gym import InfeasibleError, InputError
-from cclqr_gym.validation import choice
+from cclqr_gym.core.validation import choice
+from cclqr_gym.scripts.common.exit_status import BAD_INPUT, INTERRUPTED, NOT_MET
 
 # Each names a module with `add_arguments(parser)` and `run(args) -> exit status`. Only the chosen one is imported.
 COMMANDS = {
@@ -21,7 +22,6 @@ COMMANDS = {
     "sweep": "run a grid of methods, multipliers or deltas, and seeds",
     "reproduce": "rerun the paper's study and draw its figures",
 }
-BAD_INPUT, NOT_MET, INTERRUPTED = 2, 3, 130
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,22 +1,28 @@
 """Compare controllers on the same noise."""
 
 import argparse
+import functools
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from cclqr_gym import Controller, InputError, Problem, evaluate, load_problem, solve
-from cclqr_gym.evaluation import Evaluation, burn_in_steps
-from cclqr_gym.intervals import mean_interval
-from cclqr_gym.scripts import options
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.intervals import mean_interval
+from cclqr_gym.core.storage import plain
+from cclqr_gym.core.validation import choice
+from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
+from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.scripts.cli import main
-from cclqr_gym.scripts.judging import lqr
-from cclqr_gym.scripts.printing import numbers, percent, print_table
-from cclqr_gym.storage import plain
-from cclqr_gym.validation import choice
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.performance import lqr
+from cclqr_gym.scripts.common.printing import print_table
 
 BASELINES = ("lqr", "clqr", "mpc")
+# The default steps: about a second for a gain, and a minute for MPC.
+STEPS, MPC_STEPS = 1_000_000, 200_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,9 +60,10 @@ def run(args: argparse.Namespace) -> int:
         for name in args.controllers
     ]
     problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
-    policies = [_policy(name, problem, args) for name in names]
+    optimum = functools.cache(lambda: solve(problem, affine=args.affine))
+    policies = [_policy(name, problem, optimum, args) for name in names]
     steps, burn_in = (
-        args.steps or (200_000 if "mpc" in names else 1_000_000),
+        args.steps or (MPC_STEPS if "mpc" in names else STEPS),
         burn_in_steps(problem, policies),
     )
     found = [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]
@@ -86,17 +93,17 @@ def _problem(given: str | None, runs: list[Path]) -> Problem:
     return stored[0] if stored else load_problem(given or "uav")
 
 
-def _policy(name: str, problem: Problem, args: argparse.Namespace) -> Any:
+def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: argparse.Namespace) -> Any:
     if name == "lqr":
         return lqr(problem)
     if name == "clqr":
-        return solve(problem, affine=args.affine).controller
+        return optimum().controller
     if name == "mpc":
         from cclqr_gym.baselines import ScenarioMPC
-        from cclqr_gym.optimum import require_linear
+        from cclqr_gym.exact.optimum import require_linear
 
         require_linear(problem, "scenario MPC")
-        lam = args.lam or solve(problem, affine=args.affine).lam
+        lam = args.lam or optimum().lam
         return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
     controller = Controller.load(name)
     if controller.K.shape != (problem.m, problem.n):

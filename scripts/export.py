@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.codegen import FORMATS, export
+from cclqr_gym.codegen.formats import FORMATS, export
 from cclqr_gym.scripts.cli import main
 
 

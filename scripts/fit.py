@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from cclqr_gym import InfeasibleError, InputError
-from cclqr_gym.fitting import Fit, fit
-from cclqr_gym.log_cells import DATE_ORDERS, DECIMALS
-from cclqr_gym.robust import Design, checked_confidence
-from cclqr_gym.scripts import options, run_folder
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.fitting.pipeline import Fit, fit
+from cclqr_gym.fitting.tightening import Design, checked_confidence
 from cclqr_gym.scripts.cli import main
-from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.printing import print_controller, print_table
+from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.tables.cells import DATE_ORDERS, DECIMALS
 
 READING = ("time", "columns", "decimal", "date_order", "sheet")
 
@@ -56,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cclqr_gym import plots
+    from cclqr_gym.core import figures
 
     checked_confidence(args.confidence)
     folder = args.out or run_folder.default_folders("fit", args.log.stem)[-1]
@@ -70,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
 
     def save_model() -> None:
         run_folder.begin(folder, "fit", settings, fitted.problem)
-        plots.save(fitted.figure(), folder / "fit.png")
+        figures.save(fitted.figure(), folder / "fit.png")
 
     try:
         design = fitted.design(**designing)

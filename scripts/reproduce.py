@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 
 from cclqr_gym import load_problem
-from cclqr_gym.scripts import options, run_folder, study
+from cclqr_gym.core.storage import write_csv, write_text
 from cclqr_gym.scripts.cli import main
-from cclqr_gym.scripts.sweep import require_no_failures, status, summary_row
-from cclqr_gym.scripts.workers import run_jobs
-from cclqr_gym.storage import write_csv, write_text
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.scripts.study import design as study
+from cclqr_gym.scripts.sweeps.results import require_no_failures, status, summary_row
+from cclqr_gym.scripts.sweeps.workers import run_jobs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cclqr_gym import plots
-    from cclqr_gym.scripts import claims, figures, report
+    from cclqr_gym.core.figures import save
+    from cclqr_gym.scripts.study import claims, figures, report
 
     problem, budget = load_problem("uav"), study.QUICK if args.quick else study.FULL
     folder = args.out or run_folder.RUNS / ("study-quick" if args.quick else "study")
@@ -35,17 +37,17 @@ def run(args: argparse.Namespace) -> int:
     write_csv(folder / "results.csv", [summary_row(outcome) for outcome in outcomes])
 
     results = study.Results(outcomes)
-    plates = list(figures.plates(problem, results))
-    for plate in plates:
+    drawn = list(figures.study_figures(problem, results))
+    for figure in drawn:
         for suffix in ("png", "pdf"):
-            plots.save(plate.figure, folder / f"figure-{plate.name}.{suffix}")
-        write_csv(folder / f"figure-{plate.name}.csv", plate.rows)
+            save(figure.figure, folder / f"figure-{figure.name}.{suffix}")
+        write_csv(folder / f"figure-{figure.name}.csv", figure.rows)
     measured = claims.claims(problem, results)
     write_csv(folder / "claims.csv", [{"paper": claim, "measured": found} for claim, found in measured])
     notes = [
         f"{job}: {status(outcome)}" for job, outcome in zip(jobs, outcomes, strict=True) if status(outcome) != "ok"
     ]
-    write_text(folder / "report.html", report.page(str(budget), measured, plates, folder, notes))
+    write_text(folder / "report.html", report.page(str(budget), measured, drawn, folder, notes))
     print(f"Wrote {folder / 'report.html'}, and each figure as PNG, PDF and CSV", flush=True)
     require_no_failures(outcomes)
     return 0

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, score, solve
-from cclqr_gym.descent import descend
-from cclqr_gym.optimum import Solution
-from cclqr_gym.problem import multipliers
-from cclqr_gym.scripts import options, run_folder
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.exact.descent import descend
+from cclqr_gym.exact.optimum import Solution
+from cclqr_gym.problem.definition import multipliers
 from cclqr_gym.scripts.cli import main
-from cclqr_gym.scripts.judging import cells, judge, lqr, misses
-from cclqr_gym.scripts.printing import numbers, percent, print_controller, print_table
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.performance import cells, lqr, misses, performance
+from cclqr_gym.scripts.common.printing import print_controller, print_table
+from cclqr_gym.scripts.runs import run_folder
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
+AGREEMENT = 1e-4  # the accuracy that the manual promises of every method
+WORTH_SAYING = 1e-5  # a smaller saving would not show in the printed digits
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out:
         run_folder.require_free(args.out, args.overwrite)
     solution = _solution(problem, args)
-    figures = judge(problem, solution.controller)
+    figures = performance(problem, solution.controller)
     _print_solution(problem, args, solution, figures)
     if args.out:
         settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
@@ -75,7 +79,9 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     lam = multipliers(reference.lam, len(problem.constraints))
     K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
     found = score(problem, K)
-    if not np.allclose([found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=1e-4, atol=0):
+    if not np.allclose(
+        [found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=AGREEMENT, atol=0
+    ):
         raise InfeasibleError(
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
             "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
@@ -87,7 +93,7 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{problem.name}, {goal}, by {args.method}\n")
     print_controller(solution.controller)
-    base, design = judge(problem, lqr(problem)), solution.score
+    base, design = performance(problem, lqr(problem)), solution.score
     rows = [["CLQR", *cells(figures)], ["LQR", *cells(base)]]
     if design.caveats:
         rows.insert(1, ["CLQR, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
@@ -112,7 +118,7 @@ def _print_offset_saving(problem: Problem, lam: list[float] | None, linear: Solu
     except InfeasibleError:
         return
     before, after = linear.score.lagrangian(lam or 0), affine.lagrangian(lam or 0)
-    if after < before * (1 - 1e-5):
+    if after < before * (1 - WORTH_SAYING):
         what, hedge = "cost + lam·risk" if lam else "cost", "about " * bool(affine.caveats)
         print(f"An offset (--affine) would save {hedge}{before - after:.4g}, for a {what} of {after:.7g}.")
 

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import InfeasibleError, load_problem
-from cclqr_gym.problem import multipliers
-from cclqr_gym.scripts import learning, options, run_folder
-from cclqr_gym.scripts.cli import NOT_MET, main
-from cclqr_gym.scripts.jobs import METHODS, Job
-from cclqr_gym.scripts.printing import numbers, percent, print_table
-from cclqr_gym.scripts.workers import run_jobs
-from cclqr_gym.storage import write_csv, write_json
+from cclqr_gym import load_problem
+from cclqr_gym.core.formatting import percent
+from cclqr_gym.core.storage import write_csv, write_json
+from cclqr_gym.problem.definition import multipliers
+from cclqr_gym.scripts.cli import main
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.exit_status import NOT_MET
+from cclqr_gym.scripts.common.printing import print_table
+from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.scripts.sweeps.jobs import METHODS, Job
+from cclqr_gym.scripts.sweeps.results import require_no_failures, status, summary_row
+from cclqr_gym.scripts.sweeps.workers import run_jobs
+from cclqr_gym.scripts.training import learners
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,51 +97,11 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
         method=method,
         seed=seed,
         affine=args.affine and method not in ("lqr", "mpc"),
-        training={key: getattr(args, key) for key in keys} if method in learning.ALGORITHMS else {},
+        training={key: getattr(args, key) for key in keys} if method in learners.ALGORITHMS else {},
         mpc={"scenarios": args.scenarios, "horizon": args.horizon} if method == "mpc" else {},
         evaluation_steps=args.evaluation_steps,
         **({} if method == "lqr" else goal),
     )
-
-
-def require_no_failures(results: list[dict[str, Any]]) -> None:
-    if failed := [result for result in results if "error" in result]:
-        raise InfeasibleError(
-            f"{len(failed)} of {len(results)} runs failed; the same command tries them again. "
-            f"The first: {failed[0]['error']}"
-        )
-
-
-def status(result: dict[str, Any]) -> str:
-    """ "ok", or the worst that can be said of a result."""
-    training = result.get("training", {})
-    if "error" in result:
-        return f"failed: {result['error']}"
-    if result.get("missed") or (training.get("verdict") and not training["verdict"]["met"]):
-        return "delta not met"
-    if result["simulated"]["diverged"]:
-        return "diverges"
-    return "ok" if training.get("converged", True) else "not converged"
-
-
-def summary_row(result: dict[str, Any]) -> dict[str, Any]:
-    """A result as one row of a CSV file."""
-    job, simulated, exact = result["job"], result.get("simulated", {}), result.get("exact", {})
-    row = {"method": job["method"], "seed": job["seed"], "affine": job["affine"]}
-    row |= {
-        key: job[key] and (job[key][0] if len(job[key]) == 1 else numbers(job[key], 12)) for key in ("lam", "delta")
-    }
-    row |= {"status": status(result), "cost": simulated.get("cost"), "exact_cost": exact.get("cost")}
-    row |= dict(zip(("cost_low", "cost_high"), simulated.get("cost_ci", ()), strict=False))
-    for i, risk in enumerate(simulated.get("risk", [])):
-        name, (low, high) = f"risk_{i + 1}" if len(simulated["risk"]) > 1 else "risk", simulated["risk_ci"][i]
-        row |= {
-            name: risk,
-            f"{name}_low": low,
-            f"{name}_high": high,
-            f"exact_{name}": exact["risk"][i] if exact else None,
-        }
-    return row | {"gap": result.get("training", {}).get("gap"), "file": result["file"]}
 
 
 def _cells(result: dict[str, Any]) -> list[str]:

@@ -10,15 +10,18 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from cclqr_gym import InputError, Problem, load_problem
-from cclqr_gym.scripts import checkpoints, learning, options, run_folder
-from cclqr_gym.scripts.cli import INTERRUPTED, main
-from cclqr_gym.scripts.printing import numbers, percent
-from cclqr_gym.scripts.train_report import report
-from cclqr_gym.storage import atomic, plain, read_json
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.storage import atomic, plain, read_json
+from cclqr_gym.scripts.cli import main
+from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.exit_status import INTERRUPTED
+from cclqr_gym.scripts.runs import checkpoints, run_folder
+from cclqr_gym.scripts.training import learners
+from cclqr_gym.scripts.training.report import report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algo", choices=learning.ALGORITHMS, default="npg", help="the learner (default: npg)")
+    parser.add_argument("--algo", choices=learners.ALGORITHMS, default="npg", help="the learner (default: npg)")
     options.add_goal(parser)
     options.add_problem(parser)
     options.add_affine(parser)
@@ -30,17 +33,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem).with_delta(args.delta)
-    settings = learning.Settings(**{key: getattr(args, key) for key in learning.Settings.model_fields})
+    settings = learners.Settings(**{key: getattr(args, key) for key in learners.Settings.model_fields})
     settings = settings.checked(problem)
     folder = _open_folder(args, problem, settings)
     goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{settings.algo.upper()} on {problem.name}, {goal}, seed {settings.seed}, into {folder}", flush=True)
-    if not (folder / "results.json").exists() and not _train(folder, problem, settings):
-        return INTERRUPTED
-    return report(folder, problem, settings)
+    if (folder / "results.json").exists():
+        return report(folder, settings, learners.exact_reference(problem, settings))
+    model = _train(folder, problem, settings)
+    return INTERRUPTED if model is None else report(folder, settings, model.exact_reference)
 
 
-def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.Settings) -> Path:
+def _open_folder(args: argparse.Namespace, problem: Problem, settings: learners.Settings) -> Path:
     """The run's folder: a fresh one, or the one to resume after checking that it holds the same run."""
     if args.resume and args.overwrite:
         raise InputError("give --resume or --overwrite, not both")
@@ -62,7 +66,7 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     if stored.get("command") != "train":
         raise InputError(f"{folder} was written by {stored.get('command')}, so there is no training to resume")
     try:
-        before = learning.Settings.model_validate(stored["settings"]).model_dump()
+        before = learners.Settings.model_validate(stored["settings"]).model_dump()
     except ValueError:
         raise InputError(f"{folder / 'run.json'} is damaged: its settings are not those of a run") from None
     for key, value in settings.model_dump(exclude={"steps"}).items():
@@ -73,7 +77,7 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     elif plain(load_problem(folder).to_dict()) != plain(problem.to_dict()):
         raise InputError(f"{folder} was run on another problem or delta; resume it with the same flags")
     elif before["steps"] != settings.steps:
-        if settings.budget() < learning.Settings(**before).budget():
+        if settings.budget() < learners.Settings(**before).budget():
             raise InputError(f"{folder} was run with more --steps; a resumed run can only be made longer")
         checkpoints.read(folder)  # a damaged one must not cost the finished run its results
         (folder / "results.json").unlink(missing_ok=True)
@@ -81,44 +85,44 @@ def _open_folder(args: argparse.Namespace, problem: Problem, settings: learning.
     return folder
 
 
-def _train(folder: Path, problem: Problem, settings: learning.Settings) -> bool:
-    """Train from the newest checkpoint, if any, and fill the folder. False if it was interrupted."""
+def _train(folder: Path, problem: Problem, settings: learners.Settings) -> Any:
+    """Train from the newest checkpoint, if any, and fill the folder. It returns the learner, or None if interrupted."""
     from stable_baselines3.common.logger import Logger
 
-    from cclqr_gym.scripts.curves import Curves, EventFile
-    from cclqr_gym.scripts.watching import Watcher
+    from cclqr_gym.scripts.training.callbacks import ProgressCallback
+    from cclqr_gym.scripts.training.curves import Curves, EventFile
 
-    resumed = checkpoints.load(folder, learning.learner_class(settings), learning.make_env(problem, settings))
-    model, rows = resumed or (learning.make_learner(problem, settings), [])
+    resumed = checkpoints.load(folder, learners.learner_class(settings), learners.make_env(problem, settings))
+    model, rows = resumed or (learners.make_learner(problem, settings), [])
     if resumed:
         print(f"resuming at {model.num_timesteps:,} steps", flush=True)
     steps, curves = settings.budget(), Curves(rows)
     vars(model).update(overtime=settings.overtime(problem))  # a resumed run may have a new budget
     model.set_logger(Logger(None, [curves, EventFile(folder / "tensorboard", model.num_timesteps + 1)]))
-    watcher, start = Watcher(folder, curves, steps), time.monotonic()
+    callback, start = ProgressCallback(folder, curves, steps), time.monotonic()
     try:
         # One thread is fastest on matrices this small, and makes the result independent of the core count.
-        with _Interruptible(), watcher.progress, threadpool_limits(1):
-            model.learn(steps - model.num_timesteps, watcher, reset_num_timesteps=False)
+        with _Interruptible(), callback.progress, threadpool_limits(1):
+            model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
     except KeyboardInterrupt:
         if not curves.rows:
             print("interrupted before the first update", file=sys.stderr)
-            return False
-        learning.delivered(problem, model).save(folder / "controller.json")
+            return None
+        learners.delivered(problem, model).save(folder / "controller.json")
         print(
             f"interrupted at {model.num_timesteps:,} steps. {folder / 'controller.json'} holds the unchecked "
             "controller so far; add --resume to the same command to go on",
             file=sys.stderr,
         )
-        return False
+        return None
     seconds = time.monotonic() - start
-    checkpoints.save(folder, model, curves.rows)
+    content = checkpoints.save(folder, model, curves.rows)
     with atomic(folder / "model.zip") as file:
-        file.write(checkpoints.model_bytes(model))
-    results = learning.results(problem, settings, model) | {"seconds": seconds}
-    run_folder.finish(folder, problem, learning.delivered(problem, model), results, curves.for_picture())
+        file.write(content)
+    results = learners.results(problem, settings, model) | {"seconds": seconds}
+    run_folder.finish(folder, problem, learners.delivered(problem, model), results, curves.for_picture())
     (folder / checkpoints.PREVIOUS).unlink(missing_ok=True)
-    return True
+    return model
 
 
 class _Interruptible:

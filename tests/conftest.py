@@ -57,7 +57,7 @@ def cclqr(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def saved(tmp_path):
     """Write a problem to a file."""
-    from cclqr_gym.storage import write_json
+    from cclqr_gym.core.storage import write_json
 
     def save(problem):
         write_json(tmp_path / "plant.json", problem.to_dict())

@@ -1,11 +1,19 @@
 """What users may rely on. `stored/` holds the interface and files of the first release, and is only ever added to."""
 
 import argparse
-import ast
+import base64
+import functools
 import importlib
 import inspect
+import io
 import json
+import re
 import shutil
+import subprocess
+import sys
+import tarfile
+import tomllib
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -13,7 +21,9 @@ import numpy as np
 import pytest
 
 from cclqr_gym import Controller, InputError, agents, load_problem
+from cclqr_gym.baselines import CLQR
 from cclqr_gym.scripts.cli import COMMANDS
+from cclqr_gym.scripts.runs import checkpoints
 
 STORED = Path(__file__).with_name("stored")
 MODULES = (
@@ -31,6 +41,7 @@ MODULES = (
 )
 
 
+@functools.cache
 def interface():
     """Each public name with its parameters, and each command with its flags."""
     found = {}
@@ -39,15 +50,35 @@ def interface():
             value = getattr(module, name)
             assert value.__doc__, name
             is_error = isinstance(value, type) and issubclass(value, Exception)
-            found[f"{module.__name__}.{name}"] = [] if is_error else list(inspect.signature(value).parameters)
+            found[f"{module.__name__}.{name}"] = {} if is_error else inspect.signature(value).parameters
     for name in COMMANDS:
         importlib.import_module(f"cclqr_gym.scripts.{name}").add_arguments(parser := argparse.ArgumentParser())
         found[f"cclqr {name}"] = list(parser._option_string_actions)
     return found
 
 
-def test_the_interface_is_the_pinned_one():
-    assert interface() == json.loads((STORED / "interface.json").read_text())
+@pytest.mark.parametrize(("name", "pinned"), json.loads((STORED / "interface.json").read_text()).items())
+def test_what_was_released_is_still_there(name, pinned):
+    found = interface()[name]
+    if name.startswith("cclqr "):
+        assert set(pinned) <= set(found)
+        return
+    assert [key for key in found if key in pinned] == pinned
+    last = max((i for i, key in enumerate(found) if key in pinned), default=-1)
+    for i, (key, parameter) in enumerate(found.items()):
+        if key not in pinned:  # it must be optional, and must not shift an argument that is passed by position
+            assert parameter.default is not parameter.empty and (i > last or parameter.kind is parameter.KEYWORD_ONLY)
+
+
+def test_every_folder_is_packaged_and_small():
+    root = STORED.parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    tops = ("cclqr_gym", "agents", "baselines", "scripts")
+    folders = {path.parent.relative_to(root) for top in tops for path in (root / top).rglob("*.py")}
+    assert {name.removeprefix("cclqr_gym.") for name in listed} == {
+        ".".join(folder.parts).removeprefix("cclqr_gym.") for folder in folders
+    }
+    assert max(len(list((root / folder).glob("[!_]*.py"))) for folder in folders) <= 13
 
 
 @pytest.mark.parametrize("suffix", ["toml", "json", "yaml", "mat", "npz"])
@@ -79,17 +110,103 @@ def test_a_later_format_is_refused(tmp_path):
         Controller.load(tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("cclqr_gym", {"agents", "baselines", "scripts"}),
-        ("agents", {"baselines", "scripts"}),
-        ("baselines", {"agents", "scripts"}),
-    ],
-)
-def test_imports_run_one_way(folder, forbidden):
-    for path in (STORED.parents[1] / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
-                assert not forbidden & {part for name in names for part in name.split(".")}, path
+RUNS = {
+    "npg-run": (agents.NPG, "--problem laplacian --affine --steps 1.2e6"),
+    "gnpg-run": (agents.GNPG, "--problem dcdc --algo gnpg --critic mlp --lam 5 --steps 5e5"),
+    "ddpg-run": (agents.LinearDDPG, "--problem dcdc --algo ddpg --affine --steps 13440"),
+}
+RUNS |= {f"{name}-2": run for name, run in RUNS.items() if name != "gnpg-run"}  # the same, in format 2
+
+
+def unpack(name):
+    with tarfile.open(STORED / f"{name}.tar.xz") as archive:
+        archive.extractall(filter="data")
+    return Path(name)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_checkpoint_holds_what_its_run_reported(cclqr, name):
+    folder = unpack(name)
+    results, controller = json.loads((folder / "results.json").read_text()), Controller.load(folder)
+    model, curves = checkpoints.load(folder, RUNS[name][0], None)
+    assert (model.controller.K == controller.K).all() and (model.controller.offset == controller.offset).all()
+    assert (model.num_timesteps, model.check_steps) == (results["steps"], results["check_steps"]) and curves
+    if results["verdict"]:
+        assert isinstance(model.verdict, agents.Verdict) and model.lam.tolist() == results["lam"]
+        assert model.verdict.upper_bound.tolist() == results["verdict"]["upper_bound"]
+    if name.startswith("ddpg"):
+        buffer = model.replay_buffer
+        assert buffer.size() * 64 == results["steps"] and buffer.observations[: buffer.size()].all()
+        assert buffer.violations.any() and buffer.lam is not None
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_stored_runs_are_evaluated_exported_and_resumed(cclqr, name):
+    steps = json.loads((unpack(name) / "results.json").read_text())["steps"]
+    assert cclqr("evaluate", name, "--steps", 1000)[0] == cclqr("export", name, "--out", "c.h")[0] == 0
+    status, out, _ = cclqr("train", *RUNS[name][1].split(), "--out", name, "--resume")
+    assert status == 0 and f"resuming at {steps:,}" in out
+    assert json.loads(Path(name, "results.json").read_text())["steps"] > steps
+
+
+def test_a_stored_sweep_is_not_run_again(cclqr):
+    shutil.copytree(STORED / "sweep", "sweep")
+    flags = "--problem dcdc --methods npg lqr clqr mpc --lam 5 --steps 3e5 --evaluation-steps 2000 --out sweep"
+    status, out, _ = cclqr("sweep", *flags.split())
+    assert status == 0 and "4 done before, 0 to do" in out
+    assert Path("sweep/results.csv").read_text() == (STORED / "sweep" / "results.csv").read_text()
+
+
+def test_a_stored_baseline_predicts():
+    x = np.eye(2)
+    np.testing.assert_allclose(CLQR.load(STORED / "clqr.pth").predict(x)[0], CLQR("dcdc", affine=True).predict(x)[0])
+
+
+def names_in(content):
+    """Every name of ours in a zip, also inside the zips and the pickles that it holds."""
+    found = set()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in map(archive.read, archive.namelist()):
+            for part in (member, *map(base64.b64decode, re.findall(rb'":serialized:": "(.*?)"', member))):
+                found |= names_in(part) if part.startswith(b"PK") else set(re.findall(rb"cclqr_gym[\w.]*", part))
+    return found
+
+
+@pytest.mark.parametrize("flags", ["--algo npg --steps 1e5", "--critic mlp --steps 1e5", "--algo ddpg --steps 640"])
+def test_a_saved_model_names_only_public_paths(cclqr, flags):
+    cclqr("train", *flags.split(), "--out", "run")
+    for name in ("model.zip", "checkpoint.zip"):
+        paths = {re.sub(rb"\.Linear\w*Policy.*", b"", found) for found in names_in(Path("run", name).read_bytes())}
+        assert paths == {b"cclqr_gym.agents"}
+
+
+def test_a_saved_baseline_names_only_public_paths(tmp_path):
+    CLQR("dcdc").save(tmp_path / "policy")
+    assert names_in((tmp_path / "policy").read_bytes()) == {b"cclqr_gym", b"cclqr_gym.noise", b"cclqr_gym.constraints"}
+
+
+def test_a_later_or_another_algorithms_model_is_refused(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="another algorithm"):
+        agents.NPG.load(STORED / "ddpg" / "model.zip")
+    with monkeypatch.context() as patch:
+        patch.setattr("cclqr_gym.agents.common.serialization.FORMAT", 99)
+        agents.NPG("LinearPolicy", "ChanceConstrainedLQR-v0").save(tmp_path / "model")
+    with pytest.raises(InputError, match="upgrade"):
+        agents.NPG.load(tmp_path / "model")
+
+
+def test_a_model_that_was_saved_with_its_environment_and_other_objects():
+    model = agents.LinearDDPG.load(STORED / "ddpg-with-extras.zip")
+    assert model.env.envs[0].unwrapped.problem.name == "dcdc" and model.replay_buffer.size() == 20
+    assert (model.best.K == model.controller.K).all() and not model.converged
+    assert model.learn(10, reset_num_timesteps=False).num_timesteps == 30
+
+
+def test_loading_can_replace_a_finding():
+    model = agents.NPG.load(STORED / "run" / "model.zip", custom_objects={"verdict": None}, lam=np.ones(1))
+    assert model.verdict is None and model.lam == 1
+
+
+def test_a_problem_can_be_sent_to_another_process():
+    code = "import cclqr_gym, cloudpickle; assert len(cloudpickle.dumps(cclqr_gym.load_problem('uav'))) < 5000"
+    subprocess.run([sys.executable, "-c", code], check=True)

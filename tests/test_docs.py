@@ -19,6 +19,7 @@ def run_script(monkeypatch, *arguments):
     return runpy.run_path(str(arguments[0]), run_name="__main__")
 
 
+@pytest.mark.slow
 @pages
 def test_snippets(page, cclqr, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
@@ -47,6 +48,7 @@ def test_links(page):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
 
 
+@pytest.mark.slow
 def test_stock_ppo_improves_on_its_start(monkeypatch, capsys):
     run_script(monkeypatch, ROOT / "examples" / "stock_ppo.py", 40_000)
     start, _, ppo = map(float, re.findall(r"= (.*)", capsys.readouterr().out))

@@ -1,0 +1,176 @@
+"""What every learner adds to Stable-Baselines3's `BaseAlgorithm`: one state, its findings, and how it is saved."""
+
+import io
+import os
+import zipfile
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.save_util import open_path
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import VecEnv
+
+from cclqr_gym import Controller, InputError
+from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
+from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
+from cclqr_gym.exact.reference import ExactReference
+
+from . import format1, serialization
+from .calibration import Verdict
+from .logger import record
+from .sampling.base import Sampler
+
+T = TypeVar("T")
+# These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.
+ARRAY_SETTINGS = ("delta", "initial_gain", "exploration")
+
+
+@dataclass(kw_only=True)
+class LearnerState:
+    """All that learning changes, besides the policy's parameters and SB3's counters. Each learner extends it."""
+
+    delivered: tuple[Array, ...] = ()  # K and offset of the policy that the findings below are about
+    converged: bool = False
+    verdict: Verdict | None = None
+    lam: Array | None = None
+    check_steps: int = 0
+
+
+class StateField(Generic[T]):
+    """An attribute of a learner that is the field of the same name in its state."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, learner: Any, owner: type) -> T:
+        return self if learner is None else getattr(learner._state, self.name)  # type: ignore[return-value]
+
+    def __set__(self, learner: Any, value: T) -> None:
+        setattr(learner._state, self.name, value)
+
+
+class Learner(BaseAlgorithm):
+    """What every learner shares. Its findings are about the policy that it delivered, and lapse with that."""
+
+    _state_class: ClassVar[type[LearnerState]]
+
+    _state: LearnerState
+    affine: bool
+    delta: Array | None
+    initial_gain: Array | None = None
+    exploration: Array | None = None
+    exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
+
+    converged = StateField[bool]()
+    verdict = StateField[Verdict | None]()
+    lam = StateField[Array | None]()
+    check_steps = StateField[int]()
+
+    @property
+    def controller(self) -> Controller:
+        """The controller that is delivered: `predict(..., deterministic=True)` as a matrix and an offset."""
+        return self.policy.controller  # type: ignore[return-value]
+
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        if not self._policy_is_delivered():
+            self.converged, self.verdict = False, None
+
+    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Save as SB3 does. Of this package's code, the file names only the policy's class."""
+        left_out, include = set(exclude or ()), set(include or ())
+        state = {field.name: getattr(self._state, field.name) for field in fields(self._state)}
+        hidden = {name for name in left_out - include if isinstance(getattr(type(self), name, None), StateField)}
+        stored = {name: getattr(self, name) for name in ARRAY_SETTINGS if name not in left_out - include}
+        stored["state"] = {name: value for name, value in state.items() if name not in hidden}
+        super().save(content := io.BytesIO(), left_out, include)
+        with zipfile.ZipFile(content, "a") as archive:
+            serialization.write(archive, stored)
+        write_file(path, "zip", content.getvalue())
+
+    @classmethod
+    def load(
+        cls,
+        path: Any,
+        env: GymEnv | None = None,
+        device: Any = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Load a model that this or an earlier release saved. The file holds pickles, so load only your own."""
+        content, objects = read_file(path, "zip"), dict(custom_objects or {})
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                if serialization.TABLES not in archive.namelist():
+                    content, objects = format1.upgrade(archive, objects)
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                stored = serialization.read(archive)
+        except (zipfile.BadZipFile, KeyError) as error:
+            raise InputError(f"{path} is damaged, or is not a saved model: {error}") from None
+        attributes = {"_state": serialization.build(cls._state_class, stored.pop("state"))} | stored
+        findings = {name for name in dir(cls) if isinstance(getattr(cls, name, None), StateField)}
+        attributes |= {name: objects[name] for name in objects.keys() & {*ARRAY_SETTINGS, *findings}} | kwargs
+        for name in findings & attributes.keys():
+            setattr(attributes["_state"], name, attributes.pop(name))
+        return super().load(io.BytesIO(content), env, device, objects, print_system_info, force_reset, **attributes)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), *ARRAY_SETTINGS, "_state", "exact_reference"]
+
+    def _policy_is_delivered(self) -> bool:
+        """Whether the policy is still the one that was learned, and not one set from outside."""
+        return all(map(np.array_equal, self._state.delivered, (self.controller.K, self.controller.offset)))
+
+    def _require_env(self) -> VecEnv:
+        if self.env is None:
+            raise InputError("the model has no environment; call set_env first")
+        return self.env
+
+    def _set_exact_reference(self, sampler: Sampler) -> None:
+        variance = 0.0 if self.exploration is None else self.exploration**2
+        self.exact_reference = sampler.exact_reference(self.delta, self.affine, variance)
+
+    def _record_exact_scores(self) -> None:
+        if self.exact_reference is not None and self.logger.output_formats:
+            record(self.logger, self.exact_reference.scalars(self.controller))
+
+    @staticmethod
+    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        return BaseAlgorithm._wrap_env(_as_sb3(env), verbose, monitor_wrapper)
+
+
+def read_file(path: Any, suffix: str) -> bytes:
+    """The content of a path or an open file, found as SB3 finds it."""
+    file = open_path(path, "r", suffix=suffix)
+    if isinstance(path, str | os.PathLike):
+        with file:
+            return file.read()
+    file.seek(0)  # as SB3 does, in effect: a zip is read from its end
+    return file.read()
+
+
+def write_file(path: Any, suffix: str, content: bytes) -> None:
+    """Write to a path or an open file, named as SB3 names it."""
+    file = open_path(path, "w", suffix=suffix)
+    file.write(content)
+    if isinstance(path, str | os.PathLike):
+        file.close()
+
+
+def _as_sb3(env: Any) -> Any:
+    """Our Gymnasium vector environment as the `VecEnv` that SB3 needs. Others pass unchanged."""
+    if type(env) is ChanceConstrainedLQRVectorEnv:
+        simulator = env.simulator
+        return ChanceConstrainedLQRVecEnv(env.num_envs, simulator.time_limit, env.problem, simulator.dynamics.lam)
+    if isinstance(env, VectorEnv):
+        raise InputError(
+            "Stable-Baselines3 cannot use a Gymnasium vector environment; give one environment or a VecEnv"
+        )
+    return env

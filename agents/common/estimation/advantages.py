@@ -1,0 +1,43 @@
+"""What a critic is, and generalised advantage estimation (GAE) from its values."""
+
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array
+
+from .batch import Batch
+from .kernels import discounted_sums
+
+
+class Critic(Protocol):
+    """An estimate of the value of whitened states."""
+
+    eta: ClassVar[float]  # the GAE weight that suits it
+    min_batch_size: ClassVar[int]
+
+    def fit(self, batch: Batch, rewards: Array, gamma: float, eta: float) -> Array:
+        """Learn from a batch with these T × N rewards, and return its `advantages`."""
+
+    def predict(self, z: Array) -> Array:
+        """The value of each column."""
+
+
+def advantages(
+    batch: Batch, rewards: Array, value: Callable[[Array], Array], gamma: float, eta: float
+) -> tuple[Array, Array]:
+    """Each step's generalised advantage estimate Σ (γη)^l d[k + l], and the value of the state before it."""
+    rollout = batch.rollout
+    values = value(batch.all_z).reshape(-1, rewards.shape[1])
+    residuals = rewards.astype(np.float32)
+    residuals += values[1:] if gamma == 1 else gamma * values[1:]
+    residuals -= values[:-1]
+    if batch.final_z.size:
+        # A time limit cuts the record and not the task, so the state that was reached keeps its value.
+        done = rollout.done
+        residuals[done] += gamma * (value(batch.final_z) * ~rollout.terminated[done] - values[1:][done])
+    if gamma == 1:
+        residuals -= residuals.mean()  # the average reward
+    discounted_sums(residuals, rollout.done, float(gamma * eta))
+    return residuals.ravel(), values[:-1].ravel()

@@ -1,0 +1,31 @@
+"""The sampled policy gradient, and the reward's curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array
+
+from .batch import Batch
+from .kernels import mean_products
+
+
+@dataclass(frozen=True)
+class GradientEstimate:
+    """The reward's local shape: a change Θ in whitened coordinates adds tr(Θ'gradient) - tr(Θ'curvature·Θ)."""
+
+    advantages: Array
+    gradient: Array
+    curvature: Array
+    error: float  # the standard error of one entry of either
+    products: Array  # the mean of advantage·ξ·[z; 1]'
+
+
+def policy_gradient(batch: Batch, advantage: Array) -> GradientEstimate:
+    """The policy gradient G = mean(advantage·∇log π), where ∇log π = ξ·regressors', and the curvature."""
+    advantage = advantage - advantage.mean()
+    weighted = batch.xi * advantage
+    products = np.column_stack([mean_products(weighted, batch.all_z, batch.size), batch.xi @ advantage / batch.size])
+    curvature = -mean_products(weighted, batch.xi, batch.size) / 2
+    error = float(np.linalg.norm(advantage)) / batch.size
+    return GradientEstimate(advantage, products @ batch.basis.T, (curvature + curvature.T) / 2, error, products)

@@ -1,0 +1,221 @@
+"""Where learning starts: the size of the exploration noise and a stabilising gain, found by trying the plant.
+
+This is the one place where a gain comes from regressing next states on states and inputs. The regression is used
+with neutral weights, never the task's, and is then thrown away: the gain is a stable start, and no more.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym import InputError
+from cclqr_gym.core.linalg import lqr_gain, spectral_radius
+from cclqr_gym.core.validation import Array, matrix
+from cclqr_gym.problem.definition import exploration_std
+from cclqr_gym.problem.prior import PriorKnowledge
+
+from .actor import Actor
+from .multiplier import unpenalised
+from .sampling.base import Sampler
+
+# Episodes start this short, so that an unstable plant has no time to run away.
+BURST = 8
+# A trial takes this many samples, or so many for each state: enough for a regression.
+SAMPLES, SAMPLES_PER_STATE = 2048, 50
+# Trials lengthen, so that a gain which only just fails is seen to before it can run far.
+STABILISING_LENGTHS, CHECKING_LENGTHS = (16, 32, 64, 128, 128, 256), (BURST, 32, 128)
+# Trials that compare rewards are long enough for the state to spread: for exploration, and for gains.
+EXPLORATION_LENGTH, COMPARISON_LENGTH = 32, 128
+# Growth is clearly below or above 1 at this many standard errors: for a found gain, and for the user's.
+SETTLED, CONCLUSIVE = 2, 6
+# A quarter of the input's range, as a standard deviation, is clipped in one step of twenty.
+RANGE_SHARE = 1 / 4
+# Exploration of this share of an input's scale shows its effect, and leaves the state's spread much as it is.
+EXPLORATION_SHARE = 1 / 4
+# Excitation of this multiple of an input's scale stands far out of the noise, so that B is fitted well.
+EXCITATION = 10
+# An input's scale is sought in this many rounds of at most this factor, which covers any choice of units.
+SCALE_ROUNDS, MAX_RESCALING = 12, 100
+# The regression uses this many of the latest trials: earlier ones are dominated by states that ran away.
+RECENT_TRIALS = 3
+# Neutral input weights: the first tried, which is moderate, and ever gentler ones for plants sampled finely.
+INPUT_WEIGHT, GENTLER_WEIGHTS = 10, 10.0 ** np.arange(3, 17, 2)
+# In the reward's deviations: a loss that ends the search, and the gain needed if a loop settles, or barely does.
+WORSE, BETTER, FAR_BETTER = 0.1, 0.3, 10
+# Exploration grows by this factor, at most so often, until it lowers the reward by this share of its deviation.
+GROWTH, GROWTH_ROUNDS, NOTICEABLE = 4, 8, 0.4
+
+
+@dataclass
+class _Trial:
+    x: Array
+    u: Array
+    x_next: Array
+    rewards: Array  # without penalties, whose price may have nothing to do with the size of the costs
+    diverged: bool
+    terminated: bool
+
+    def growth(self) -> float:
+        """The factor by which the fastest-growing pattern in the data grows each step."""
+        return math.inf if self.diverged else spectral_radius(_regress(self.x_next, self.x))
+
+    def settles(self) -> bool:
+        return self.growth() < 1 - SETTLED * self.standard_error()
+
+    def standard_error(self) -> float:
+        """A bound on the sampling error of `growth` near 1."""
+        return 1 / math.sqrt(self.x.shape[1])
+
+
+def given_start(prior: PriorKnowledge, gain: Any, exploration: Any) -> tuple[Array | None, Array | None]:
+    """The starting gain and the exploration that the user gave, to the learner or else in the problem."""
+    m, n = len(prior.operating_input), len(prior.target)
+    return (
+        prior.initial_gain if gain is None else matrix("initial_gain", gain, m, n),
+        prior.exploration if exploration is None else exploration_std(exploration, m),
+    )
+
+
+def untrained(prior: PriorKnowledge, gain: Array | None, exploration: Array | None) -> Actor:
+    """The actor before any interaction: zero, but for what the user gave."""
+    m, n = len(prior.operating_input), len(prior.target)
+    return _actor(np.zeros((m, n)) if gain is None else gain, np.zeros(m) if exploration is None else exploration)
+
+
+def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) -> Actor:
+    """An actor to start from. A given gain is checked, and a given exploration (standard deviations) is kept."""
+    m, n = len(sampler.prior.operating_input), len(sampler.prior.target)
+    K = np.zeros((m, n)) if gain is None else gain
+    std = exploration
+    if gain is None or std is None:
+        spread, input_scale = _scales(sampler, K)
+        std = EXPLORATION_SHARE * input_scale if std is None else std
+        if gain is None:
+            K = _stabilise(sampler, spread, input_scale)
+    if gain is not None:
+        _require_stable(sampler, gain, std)
+    if exploration is None:
+        std = _raise_exploration(sampler, K, std)
+    sampler.reset()
+    return _actor(K, std)
+
+
+def max_exploration(sampler: Sampler) -> Array:
+    """Noise beyond this would mostly be clipped."""
+    limit = sampler.prior.input_limit
+    return np.full(len(sampler.prior.operating_input), np.inf) if limit is None else (limit[1] - limit[0]) * RANGE_SHARE
+
+
+def _actor(K: Array, std: Array) -> Actor:
+    return Actor(np.column_stack([-K, np.zeros(len(K))]), np.diag(std))
+
+
+def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
+    rollouts = []
+    for _ in range(math.ceil(max(SAMPLES, SAMPLES_PER_STATE * K.shape[1]) / (steps * sampler.copies))):
+        sampler.reset()
+        rollouts.append(sampler.run(_actor(K, std), steps)[0])
+    parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
+    x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
+    ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
+    return _Trial(x, u, x_next, np.hstack([unpenalised(r).ravel() for r in rollouts]), *ends)
+
+
+def _regress(outputs: Array, inputs: Array) -> Array:
+    """The least-squares slopes of outputs on inputs, with an intercept."""
+    scale = inputs.std(axis=1)
+    scale = np.where(scale > 1e-10 * np.abs(inputs).max(axis=1), scale, np.inf)
+    centred = (inputs.T - inputs.mean(axis=1)) / scale
+    return np.linalg.lstsq(centred, outputs.T - outputs.mean(axis=1), rcond=1e-9)[0].T / scale
+
+
+def _scales(sampler: Sampler, K: Array) -> tuple[Array, Array]:
+    """Each state's natural spread, and for each input the size that moves some state by about its spread."""
+    largest, n = max_exploration(sampler), K.shape[1]
+    spread = _try(sampler, K, np.zeros(len(K)), BURST).x_next.std(axis=1)
+    disturbed = spread > 1e-10 * np.abs(sampler.prior.target)
+    input_scale = guess = np.minimum(1.0, largest)
+    for _ in range(SCALE_ROUNDS):
+        trial = _try(sampler, K, input_scale, BURST)
+        if not disturbed.any():
+            break
+        B = _regress(trial.x_next, np.vstack([trial.x, trial.u]))[:, n:]
+        effect = (np.abs(B[disturbed]) * input_scale / spread[disturbed, None]).max(axis=0)
+        input_scale, before = np.minimum(input_scale / np.maximum(effect, 1 / MAX_RESCALING), largest), input_scale
+        if (np.abs(np.log(input_scale / before)) < 1).all():
+            break
+    else:
+        input_scale = np.where(input_scale > 2 * before, guess, input_scale)  # an input that seems to do nothing
+    return np.where(disturbed, spread, trial.x_next.std(axis=1)), input_scale
+
+
+def _stabilise(sampler: Sampler, spread: Array, input_scale: Array) -> Array:
+    """Alternate between a gain that suits the data so far and a longer trial of it. Then try gentler gains."""
+    n, m = len(spread), len(input_scale)
+    excitation, unit = np.minimum(EXCITATION * input_scale, max_exploration(sampler)), np.where(spread > 0, spread, 1.0)
+    trials = [_try(sampler, np.zeros((m, n)), excitation, BURST)]
+
+    def neutral_lqr(input_weight: float) -> Array:
+        try:
+            return (
+                input_scale[:, None]
+                * lqr_gain(AB[:, :n] * unit, AB[:, n:] * input_scale, np.eye(n), input_weight * np.eye(m))
+                / unit
+            )
+        except np.linalg.LinAlgError:
+            return np.zeros((m, n))
+
+    for steps in STABILISING_LENGTHS:
+        regressors = np.hstack([np.vstack([trial.x, trial.u]) for trial in trials[-RECENT_TRIALS:]])
+        AB = _regress(np.hstack([trial.x_next for trial in trials[-RECENT_TRIALS:]]), regressors) / unit[:, None]
+        trials.append(_try(sampler, K := neutral_lqr(INPUT_WEIGHT), excitation, steps))
+        if trials[-1].terminated:
+            return K
+        if trials[-1].settles():
+            break
+    # Neutral weights can be far too aggressive. A gentler gain is taken if it is stable and much better rewarded.
+    best = _try(sampler, K, EXPLORATION_SHARE * input_scale, COMPARISON_LENGTH)
+    for input_weight in GENTLER_WEIGHTS:
+        trial = _try(sampler, gentler := neutral_lqr(input_weight), EXPLORATION_SHARE * input_scale, COMPARISON_LENGTH)
+        if not trial.growth() < 1 or trial.rewards.mean() < best.rewards.mean() - WORSE * best.rewards.std():
+            break
+        # A short trial flatters a loop that barely settles, so such a one has to win by far.
+        if (
+            trial.rewards.mean()
+            > best.rewards.mean() + (BETTER if trial.settles() else FAR_BETTER) * trial.rewards.std()
+        ):
+            K, best = gentler, trial
+    return K
+
+
+def _raise_exploration(sampler: Sampler, K: Array, std: Array) -> Array:
+    """`std`, raised for each input until a step more would clearly lower the reward."""
+    std, largest = std.copy(), max_exploration(sampler)
+    for j in range(len(std)):
+        usual, raised = _try(sampler, K, std, EXPLORATION_LENGTH).rewards, std.copy()
+        for _ in range(GROWTH_ROUNDS):
+            raised[j] *= GROWTH
+            if raised[j] > largest[j]:
+                break
+            if (
+                not _try(sampler, K, raised, EXPLORATION_LENGTH).rewards.mean()
+                > usual.mean() - NOTICEABLE * usual.std()
+            ):
+                std[j] = raised[j] / GROWTH
+                break
+    return std
+
+
+def _require_stable(sampler: Sampler, gain: Array, std: Array) -> None:
+    for steps in CHECKING_LENGTHS:
+        trial = _try(sampler, gain, std, steps)
+        if trial.terminated or trial.growth() < 1 - CONCLUSIVE * trial.standard_error():
+            return
+        if trial.growth() > 1 + CONCLUSIVE * trial.standard_error() * BURST / steps:
+            growth = "runs away" if trial.diverged else f"grows by a factor of {trial.growth():.4g} a step"
+            raise InputError(
+                f"initial_gain does not stabilise the plant: the state {growth}. "
+                "Check its sign (u = -Kx), or leave it out and the learner finds one"
+            )

@@ -1,0 +1,95 @@
+"""The search for the Lagrange multipliers (Algorithm 3), from measured risks alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy
+
+from cclqr_gym import InputError
+from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.simulator import Rollout
+
+SCHEDULES = ("pi", "paper")
+# The gains of the control of log lam. The proportional part damps the oscillation of the integral alone.
+PROPORTIONAL, INTEGRAL = 2.0, 1.0
+# The relative error in a risk counts up to this, so that a wild start does not wind the integral up.
+MAX_ERROR = 0.5
+# The integral's slope at zero error is half of this: near delta the risk responds slowly, and needs the push.
+SHARPNESS = 6
+# The first step of the paper's schedule, in units of the cost, which is the size of a usual multiplier.
+PAPER_STEP = 2
+# A risk this close to its delta, as a share, is within the final trim's reach.
+SETTLED = 0.05
+# Below this share of the cost, a multiplier hardly moves the gain.
+NEGLIGIBLE = 0.1
+# Exploration may widen a constraint's signal by this factor. Beyond it, the penalties say little of the gain.
+WIDENING = 1.3
+# The range of a multiplier, as a share of the cost. At the low end its constraint counts as slack.
+MIN_LAM, MAX_LAM = 1e-4, 1e3
+
+
+def unpenalised(rollout: Rollout) -> Array:
+    """Each step's reward, without any penalty that the environment has put in it."""
+    return rollout.rewards if rollout.quadratic_costs is None else -rollout.quadratic_costs
+
+
+def violations(rollout: Rollout, count: int) -> Array:
+    """Each constraint's indicators, which a search for `count` deltas cannot do without."""
+    if rollout.violations is None:
+        raise InputError('delta needs an environment that reports its violations in info["cost"]')
+    if count not in (1, len(rollout.violations)):
+        raise InputError(f"delta has {count} entries, but there are {len(rollout.violations)} constraints")
+    return rollout.violations
+
+
+def penalised(rollout: Rollout, lam: Array) -> Array:
+    """Each step's reward under the given multipliers."""
+    return unpenalised(rollout) - np.tensordot(lam, violations(rollout, len(lam)), 1)
+
+
+@dataclass
+class MultiplierSearch:
+    """Moves each multiplier until the risk without exploration is its delta.
+
+    Multipliers are measured in units of the cost, so there is no step size to tune. "pi" is
+    proportional-integral control of log lam. "paper" is dual ascent with steps that fall as i^(-1/2).
+    """
+
+    delta: Array
+    schedule: str = "pi"
+    unit: float = np.inf
+    updates: int = 0
+    level: Array = field(default_factory=lambda: np.zeros(1))
+    risk: Array = field(default_factory=lambda: np.zeros(1))
+    lam: Array = field(default_factory=lambda: np.zeros(1))
+
+    def update(self, rollout: Rollout, progress: float) -> None:
+        """Take in a rollout without exploration, after the actor went `progress` of the way to its optimum."""
+        self.risk = violations(rollout, len(self.delta)).mean(axis=(1, 2))
+        if rollout.diverged.any():
+            return
+        reward = unpenalised(rollout)
+        # The start can cost many times the optimum, so the unit is the least cost seen.
+        self.unit = min(self.unit, float(reward.std() if rollout.quadratic_costs is None else -reward.mean()) or 1.0)
+        error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
+        self.updates += 1
+        if self.schedule == "paper":
+            self.level = np.clip(self.level + PAPER_STEP * error / np.sqrt(self.updates), 0.0, MAX_LAM)
+            self.lam = self.unit * self.level
+        else:
+            # The integral waits for the actor: were it faster, the two would oscillate.
+            error, push = np.clip(error, -MAX_ERROR, MAX_ERROR), np.tanh(SHARPNESS * error) / 2
+            self.level = np.clip(self.level + INTEGRAL * progress * push, np.log(MIN_LAM), np.log(MAX_LAM))
+            self.lam = self.unit * np.exp(self.level + PROPORTIONAL * error) * (self.level > np.log(MIN_LAM))
+
+    def exploration_dominates(self, exploring_risk: Array) -> bool:
+        """Whether exploration, and not the plant's own noise, is causing the violations."""
+        distance = -scipy.special.ndtri(np.maximum(self.risk, self.delta))
+        return bool((exploring_risk > scipy.special.ndtr(-distance / WIDENING))[distance > 0].any())
+
+    def has_settled(self, mean_risk: Array) -> bool:
+        """Whether each risk is near its delta, or its multiplier has nowhere further to go."""
+        error = mean_risk / self.delta - 1
+        slack = (error < 0) & (self.lam < NEGLIGIBLE * self.unit)
+        saturated = (error > 0) & (self.lam > MAX_LAM / 2 * self.unit)
+        return bool(((np.abs(error) < SETTLED) | slack | saturated).all())

@@ -1,0 +1,76 @@
+"""The general path: any `VecEnv`, stepped as Stable-Baselines3 steps it."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.core.normals import generator
+from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.problem.prior import PriorKnowledge
+
+from .base import Sampler
+
+# Someone else's plant need not stop itself. Beyond this, a state's square would overflow single precision.
+DIVERGED = 1e15
+
+
+class SteppingSampler(Sampler):
+    """Rollouts of any `VecEnv`, one step at a time."""
+
+    def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any) -> None:
+        self._env, self._rng, self.copies = env, generator(seed), env.num_envs
+        self.prior = prior
+        self.reset()
+
+    def reset(self) -> None:
+        self._x = np.array(self._env.reset(), dtype=float).reshape(self.copies, -1)
+
+    def run(self, actor: Actor, steps: int) -> tuple[Rollout, Array]:
+        env, (K, offset), bounds = self._env, actor.law(self.prior), self.prior.input_limit
+        xi = self._rng.standard_normal((len(K), steps, self.copies))
+        push = offset + (0 * xi.T if actor.exploration is None else xi.T @ actor.exploration.T).swapaxes(0, 1)
+        states, actions = np.empty((K.shape[1], steps + 1, self.copies)), np.empty(xi.shape)
+        rewards, (done, terminated, diverged) = (
+            np.empty(xi.shape[1:]),
+            np.zeros((3, *xi.shape[1:]), dtype=bool),
+        )
+        finals, costs, violations = [np.empty((K.shape[1], 0))], [], []
+        states[:, 0] = self._x.T
+        for t in range(steps):
+            u = push[t] - self._x @ K.T
+            u = u if bounds is None else np.minimum(np.maximum(u, bounds[0]), bounds[1])
+            given = u.astype(env.action_space.dtype).reshape(self.copies, *(env.action_space.shape or ()))
+            observations, rewards[t], done[t], infos = env.step(given)
+            self._x = np.array(observations, dtype=float).reshape(self.copies, -1)
+            states[:, t + 1], actions[:, t] = self._x.T, u.T
+            for i, info in enumerate(infos):
+                costs.append(info.get("quadratic_cost"))
+                violations.append(info.get("violations", info.get("cost")))
+                if done[t, i]:
+                    finals.append(np.reshape(info["terminal_observation"], (-1, 1)))
+                    terminated[t, i], diverged[t, i] = (
+                        not info.get("TimeLimit.truncated"),
+                        info.get("diverged", False),
+                    )
+            self.taken += self.copies
+            if self.on_step is not None:
+                found = {
+                    "new_obs": observations,
+                    "actions": given,
+                    "rewards": rewards[t],
+                    "dones": done[t],
+                    "infos": infos,
+                }
+                self.on_step(found.copy)
+            if not np.abs(self._x).max() < DIVERGED:
+                diverged[t] = True
+                self.reset()
+        rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None)
+        if all(cost is not None for cost in costs):
+            rollout.quadratic_costs = np.array(costs, dtype=float).reshape(rewards.shape)
+        if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
+            rollout.violations = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
+        return rollout, xi.reshape(len(K), -1)

@@ -1,0 +1,1 @@
+"""SB3's DDPG with a linear actor."""

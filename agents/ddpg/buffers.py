@@ -1,0 +1,71 @@
+"""DDPG's replay buffer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+
+from cclqr_gym.core.validation import Array
+
+# What is saved of a buffer: these arrays, a row a step, and the numbers that say which rows are filled.
+ROWS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "violations")
+COUNTERS = ("buffer_size", "n_envs", "pos", "full")
+
+
+class LagrangianReplayBuffer(ReplayBuffer):
+    """Hands out rewards centred and scaled and, if `lam` is set, penalised by that and not by the stored one."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.lam: Array | None = None
+        self.violations = np.zeros((self.buffer_size, self.n_envs, 0), dtype=np.float32)
+        self.centre, self.scale = 0.0, 1.0
+
+    def add(
+        self,
+        obs: Array,
+        next_obs: Array,
+        action: Array,
+        reward: Array,
+        done: Array,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        if self.lam is not None:
+            if not self.violations.size:
+                self.violations = np.zeros((self.buffer_size, self.n_envs, len(self.lam)), dtype=np.float32)
+            self.violations[self.pos] = np.reshape(
+                [i.get("violations", i.get("cost")) for i in infos], (self.n_envs, -1)
+            )
+            reward = np.array([-i.get("quadratic_cost", -r) for i, r in zip(infos, reward, strict=True)])
+        super().add(obs, next_obs, action, reward, done, infos)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """The filled rows and the counters."""
+        rows = {name: getattr(self, name)[: self.size()] for name in ROWS}
+        return rows | {name: getattr(self, name) for name in COUNTERS}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        """Take the place and the size of a stored buffer."""
+        for name in COUNTERS:
+            setattr(self, name, np.asarray(stored[name]).item())
+        for name in ROWS:
+            rows = stored[name]
+            setattr(self, name, np.zeros((self.buffer_size, *rows.shape[1:]), rows.dtype))
+            getattr(self, name)[: len(rows)] = rows
+
+    def _get_samples(self, batch_inds: Array, env: Any = None) -> ReplayBufferSamples:
+        at = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002  (SB3 seeds this stream)
+        rewards = self.rewards[at] - (0 if self.lam is None else self.violations[at] @ self.lam)
+        rewards = ((rewards - self.centre) / self.scale).astype(np.float32)
+        ended = self.dones[at] * (1 - self.timeouts[at])
+        parts = (
+            self.observations[at],
+            self.actions[at],
+            self.next_observations[at],
+            ended[:, None],
+            rewards[:, None],
+        )
+        observations, actions, following, dones, scaled = map(self.to_torch, parts)
+        return ReplayBufferSamples(observations, actions, following, dones, scaled)

@@ -1,0 +1,265 @@
+"""SB3's DDPG, set up for a linear actor."""
+
+import io
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from stable_baselines3 import DDPG
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
+from stable_baselines3.common.utils import update_learning_rate
+
+from cclqr_gym.agents.common import format1
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
+from cclqr_gym.agents.common.calibration import calibrate
+from cclqr_gym.agents.common.estimation.batch import Batch
+from cclqr_gym.agents.common.initialization import find_start, given_start, untrained
+from cclqr_gym.agents.common.logger import record, search_scalars
+from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
+from cclqr_gym.agents.common.policies import assign
+from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.sensitivity import is_stationary
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.linalg import whitener
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.definition import risk_levels
+from cclqr_gym.problem.prior import PriorKnowledge
+
+from .buffers import LagrangianReplayBuffer
+from .policies import LinearDDPGPolicy
+
+# SB3's own defaults suit networks a hundred times larger, and one environment. These were tuned on the UAV.
+DEFAULTS = {
+    "learning_rate": 3e-3,
+    "batch_size": 512,
+    "buffer_size": 400_000,
+    "tau": 0.05,
+    "gamma": 0.9,
+    "learning_starts": 10_000,
+}
+VARIANCE = 5.0, 0.01  # the paper's, of the exploration at the start and at the end, in units of `exploration`²
+WARM_UP = 0.1  # the actor waits this share of the run for a critic worth following, and the multiplier twice that
+MIN_CRITIC_RATE = 0.1  # of the first: the critic has to follow the actor to the end
+STATE_SCALE = 3.0  # of the networks' inputs at the start: they shrink as the actor improves
+ACTION_SCALE = 3  # standard deviations of the exploration, which then stays within the critic's unit range
+HORIZON = 5  # correlation times that the discount spans at least, or it would hide a step's effects
+DIVERGED = 20 * STATE_SCALE  # a state of this size shows an unstable loop
+EPOCHS = 100  # logs, and updates of the multipliers, in a run
+STABLE_ACTORS = 10  # kept to go back to, an epoch apart: a tenth of the run
+SCALE_STEPS, SCALE_COPIES = 64, 64  # a rollout that is enough for the scales of states and rewards
+FIRST_RISK_SAMPLES, RISK_SAMPLES = 8192, 32768  # the first only sets the multiplier's unit; the others steer it
+MULTIPLIER_PROGRESS = 0.1  # about the share of the way to its optimum that the actor goes in an epoch
+LAM_RATE = 0.2  # the reported multiplier is smoothed over the last few epochs
+TEST_BUDGET = 10  # times the steps of training: simulation is far cheaper than DDPG's updates
+
+
+@dataclass(kw_only=True)
+class DDPGState(LearnerState):
+    """DDPG's state besides its networks and replay buffer. `prior` is None until the first `learn`."""
+
+    prior: PriorKnowledge | None = None
+    search: MultiplierSearch | None = None
+    exploration: Array | None = None  # the standard deviations that `VARIANCE` scales
+    reward_scale: tuple[float, float] = (0.0, 1.0)  # the median and the standard deviation at the start
+    stable_actors: list[Array] = field(default_factory=list)
+    setbacks: int = 0
+    epoch_start: int = 0
+    recent_steps: list[Array] = field(default_factory=list)  # the mean reward, cost and risks of each since then
+
+
+class LinearDDPG(DDPG, Learner):
+    """DDPG as Algorithm 2 of Naha and Dey (arXiv 2403.16767) uses it: a linear actor and a (10, 50) tanh critic.
+
+    Collection and updates are SB3's own. If the loop turns unstable, the actor goes back to an earlier one,
+    and `setbacks` counts it. The arguments that NPG also has mean the same; others go to SB3's DDPG.
+    """
+
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearDDPGPolicy}
+    _state_class = DDPGState
+    policy: LinearDDPGPolicy
+    replay_buffer: LagrangianReplayBuffer
+    _state: DDPGState
+
+    setbacks = StateField[int]()
+
+    def __init__(
+        self,
+        policy: str | type[LinearDDPGPolicy],
+        env: GymEnv | str,
+        *,
+        initial_gain: ArrayLike | None = None,
+        exploration: ArrayLike | None = None,
+        affine: bool = False,
+        delta: Any = None,
+        schedule: str = "pi",
+        actor_learning_rate: float = 3e-4,
+        **options: Any,
+    ) -> None:
+        options = DEFAULTS | options | {"device": "cpu"}  # the networks are too small to gain from a GPU
+        super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, **options)
+        self.affine, self.actor_learning_rate = affine, actor_learning_rate
+        self.delta = None if delta is None else risk_levels(delta, None)
+        self._state = DDPGState()
+        if self.delta is not None:
+            self._state.search = MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
+        if self.env is not None and options.get("_init_setup_model", True):
+            prior = make_sampler(self.env, 0).prior
+            self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
+            K, offset = untrained(prior, self.initial_gain, None).law(prior)
+            assign(self.policy.frame, K=K, offset=offset, limits=prior.input_limit)
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int = 1,
+        tb_log_name: str = "DDPG",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train for `total_timesteps` steps, over which the exploration and the actor's rate fall."""
+        env = self._require_env()
+        self._rng = np.random.default_rng(None if self.seed is None else [self.seed, self._n_updates])
+        self._sampler = make_sampler(env, self._rng.integers(2**63)).fork(self._rng.integers(2**63))
+        if self._state.prior is None:
+            self._setup_training()
+        self._set_exact_reference(self._sampler)
+        self.converged, self.verdict, self._last_obs = False, None, None
+        if reset_num_timesteps:
+            self._state.epoch_start = 0
+        never = 2**62  # SB3 logs by episodes; `_end_epoch` logs by steps
+        super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
+        if self.num_timesteps >= self._total_timesteps:
+            self._finish()
+        return self
+
+    def train(self, gradient_steps: int, batch_size: int = 100) -> None:
+        super().train(gradient_steps, batch_size)
+        assert isinstance(self._last_obs, np.ndarray)
+        frame, stable_actors = self.policy.frame, self._state.stable_actors
+        if np.abs((self._last_obs - frame.target.numpy()) @ frame.white.numpy().T).max() > DIVERGED:
+            self.setbacks += 1
+            self.policy.theta[...] = stable_actors.pop() if stable_actors else 0
+            self.actor_target.load_state_dict(self.actor.state_dict())
+            self._reset_env()
+        elif self.num_timesteps - self._state.epoch_start >= self._total_timesteps / EPOCHS:
+            self._end_epoch()
+
+    def save_replay_buffer(self, path: Any) -> None:
+        """Save the buffer's filled rows, as NumPy's `.npz` whatever the file is called."""
+        np.savez(content := io.BytesIO(), **self.replay_buffer.to_arrays())
+        write_file(path, "pkl", content.getvalue())
+
+    def load_replay_buffer(self, path: Any, truncate_last_traj: bool = True) -> None:
+        """Load a buffer that this or an earlier release saved."""
+        content = read_file(path, "pkl")
+        is_arrays = content.startswith(b"PK")
+        self.replay_buffer.restore(np.load(io.BytesIO(content)) if is_arrays else format1.replay_buffer(content))
+        self._prepare_buffer()
+
+    def _setup_training(self) -> None:
+        """Find a start, and take the networks' scales from samples under it."""
+        sampler, state = self._sampler, self._state
+        state.prior = prior = sampler.prior
+        start = find_start(sampler, self.initial_gain, self.exploration)
+        assert start.exploration is not None
+        # Noise that was found by trial is already as strong as the plant can bear.
+        state.exploration = np.diag(start.exploration) / (np.sqrt(VARIANCE[0]) if self.exploration is None else 1)
+        exploring = replace(start, exploration=np.diag(state.exploration) * np.sqrt(VARIANCE[0]))
+        rollout, xi = sampler.collect(exploring, SCALE_STEPS * max(sampler.copies, SCALE_COPIES))
+        x = rollout.before() - prior.target[:, None]
+        K, offset = start.law(prior)
+        assign(
+            self.policy.frame,
+            K=K,
+            offset=offset,
+            target=prior.target,
+            white=STATE_SCALE * whitener(x @ x.T / x.shape[1]),
+            affine=self.affine,
+            unit=ACTION_SCALE * state.exploration,
+        )
+        self.gamma = max(self.gamma, 1 - 1 / (HORIZON * Batch(rollout, xi, prior.target, False).correlation_time))
+        if state.search is not None:
+            state.search.update(sampler.collect(start.deterministic(), FIRST_RISK_SAMPLES)[0], 0.0)
+        rewards = rollout.rewards if state.search is None else penalised(rollout, state.search.lam)
+        state.reward_scale = float(np.median(rewards)), float(rewards.std()) or 1.0
+        self._prepare_buffer()
+
+    def _prepare_buffer(self) -> None:
+        self.replay_buffer.centre, self.replay_buffer.scale = self._state.reward_scale
+        self.replay_buffer.lam = None if self._state.search is None else self._state.search.lam
+
+    def _reset_env(self) -> None:
+        self._last_obs = self._require_env().reset()  # type: ignore[assignment]
+
+    def _actor(self) -> Actor:
+        assert self._state.prior is not None and self._state.exploration is not None
+        return Actor.from_law(*self.policy.law(), np.diag(self._state.exploration), self._state.prior)
+
+    def _end_epoch(self) -> None:
+        """Remember the actor as a stable one, move the multipliers, and log."""
+        state = self._state
+        state.epoch_start = self.num_timesteps
+        state.stable_actors = [*state.stable_actors, self.policy.theta.copy()][-STABLE_ACTORS:]
+        if state.search is not None:
+            self._update_multiplier(state.search)
+        means, state.recent_steps = np.mean(state.recent_steps, axis=0), []
+        known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
+        training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
+        record(self.logger, {"rollout/return": means[0]} | known | training | search_scalars(state.search))
+        self._record_exact_scores()
+        self.dump_logs()
+
+    def _update_multiplier(self, search: MultiplierSearch) -> None:
+        warmed_up = self._current_progress_remaining < 1 - 2 * WARM_UP
+        rollout = self._sampler.collect(self._actor().deterministic(), RISK_SAMPLES)[0]
+        search.update(rollout, MULTIPLIER_PROGRESS * warmed_up)
+        self.lam = search.lam if self.lam is None else (1 - LAM_RATE) * self.lam + LAM_RATE * search.lam
+        self._prepare_buffer()
+        if self._sampler.snapshot() is None:  # it has stepped the very environment that SB3 collects from
+            self._reset_env()
+
+    def _finish(self) -> None:
+        self.converged = is_stationary(self._sampler, self._actor(), self.lam, self.affine, self.num_timesteps)
+        if (search := self._state.search) is not None:
+            before, lam = self._actor(), search.lam if self.lam is None else self.lam
+            budget = TEST_BUDGET * self.num_timesteps
+            after, self.verdict = calibrate(self._sampler, before, lam, search.delta, self.affine, budget)
+            self.policy.move(after.weights - before.weights)
+        self.check_steps, self._state.delivered = self._sampler.taken, self.policy.law()
+
+    def _noise_std(self) -> Array:
+        return self._state.exploration * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))
+
+    def _sample_action(self, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> tuple[Array, Array]:
+        # Noise in physical units from the first step on: SB3's warm-up would sample the whole action box.
+        K, offset = self.policy.law()
+        u = offset - np.asarray(self._last_obs) @ K.T + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
+        u = np.clip(u, *self.policy.frame.limits.numpy())
+        return u, self.policy.scale_action(u)
+
+    def _store_transition(
+        self,
+        replay_buffer: Any,
+        buffer_action: Array,
+        new_obs: Any,
+        reward: Array,
+        dones: Array,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        self._prepare_buffer()
+        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if "violations" in info]
+        self._state.recent_steps.append(np.r_[reward.mean(), np.mean(ours, axis=0) if ours else []])
+
+    def _update_learning_rate(self, optimizers: Any) -> None:
+        remaining = self._current_progress_remaining
+        warmed_up = remaining < 1 - WARM_UP
+        update_learning_rate(self.critic.optimizer, self.lr_schedule(remaining) * max(remaining, MIN_CRITIC_RATE))
+        update_learning_rate(self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * warmed_up)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "replay_buffer_class", "_sampler", "_rng"]

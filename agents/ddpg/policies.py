@@ -1,0 +1,137 @@
+"""A purely linear actor and the paper's critic, for SB3's DDPG."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import ContinuousCritic
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.td3.policies import Actor, TD3Policy
+from torch import nn
+
+from cclqr_gym import Controller
+from cclqr_gym.agents.common.estimation.mlp_critic import HIDDEN
+from cclqr_gym.agents.common.policies import as_controller, assign
+from cclqr_gym.core.api import public
+from cclqr_gym.core.validation import Array
+
+
+class Coordinates(nn.Module):
+    """The coordinates that both networks work in: whitened states, and inputs as departures from the start.
+
+    u = offset - Kx + unit·residual, with z = [white·(x - target); affine].
+    """
+
+    K: torch.Tensor
+    offset: torch.Tensor
+    target: torch.Tensor
+    white: torch.Tensor
+    affine: torch.Tensor
+    unit: torch.Tensor
+    box: torch.Tensor  # the action space, which SB3 scales to [-1, 1]
+    limits: torch.Tensor
+
+    def __init__(self, n: int, action_space: spaces.Box) -> None:
+        super().__init__()
+        m = action_space.shape[0]
+        shapes = {"K": (m, n), "offset": (m,), "target": (n,), "white": (n, n), "affine": (1,), "unit": (m,)}
+        for name, shape in (shapes | {"box": (2, m), "limits": (2, m)}).items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+        assign(self, unit=1, box=[action_space.low, action_space.high], limits=[[-np.inf], [np.inf]])
+
+    def z(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([(x - self.target) @ self.white.T, self.affine.expand(len(x), 1)], dim=1).float()
+
+    def action(self, x: torch.Tensor, residual: torch.Tensor) -> torch.Tensor:
+        u = self.offset - x.double() @ self.K.T + self.unit * residual
+        return (2 * (u - self.box[0]) / (self.box[1] - self.box[0]) - 1).float()
+
+    def residual(self, x: torch.Tensor, action: torch.Tensor) -> torch.Tensor:
+        u = self.box[0] + (action + 1) * (self.box[1] - self.box[0]) / 2
+        return ((u - self.offset + x.double() @ self.K.T) / self.unit).float()
+
+
+class LinearActor(Actor):
+    """One matrix, with neither the bias nor the tanh of SB3's actor."""
+
+    frame: Coordinates
+
+    def forward(self, obs: torch.Tensor) -> torch.Tensor:
+        return self.frame.action(obs, self.mu(self.frame.z(obs)))
+
+
+class NormalisedCritic(ContinuousCritic):
+    """Q(z, residual), whose inputs have unit size whatever the plant's units."""
+
+    frame: Coordinates
+
+    def forward(self, obs: torch.Tensor, actions: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return (self.q1_forward(obs, actions),)
+
+    def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        return self.q_networks[0](torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1))
+
+
+@public("cclqr_gym.agents")
+class LinearDDPGPolicy(TD3Policy):
+    """u = -Kx + offset, with a (10, 50) tanh critic."""
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Box,
+        lr_schedule: Schedule,
+        **options: Any,
+    ) -> None:
+        options |= {
+            "net_arch": {"pi": [], "qf": list(HIDDEN)},
+            "activation_fn": nn.Tanh,
+            "n_critics": 1,
+            "optimizer_kwargs": {"fused": True},
+        }
+        super().__init__(observation_space, action_space, lr_schedule, **options)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        assert isinstance(self.action_space, spaces.Box)
+        self.frame = Coordinates(spaces.flatdim(self.observation_space), self.action_space)
+        super()._build(lr_schedule)
+
+    def make_actor(self, features_extractor: Any = None) -> Actor:
+        actor = LinearActor(**self._update_features_extractor(self.actor_kwargs, features_extractor))
+        m, n = self.frame.K.shape
+        actor.frame, actor.mu = self.frame, nn.Sequential(nn.Linear(n + 1, m, bias=False))
+        nn.init.zeros_(next(actor.mu.parameters()))
+        return actor
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        critic = NormalisedCritic(**self._update_features_extractor(self.critic_kwargs, features_extractor))
+        critic.frame = self.frame
+        return critic
+
+    @property
+    def theta(self) -> Array:
+        """A view of the actor's parameters."""
+        return next(self.actor.mu.parameters()).detach().numpy()
+
+    def law(self) -> tuple[Array, Array]:
+        """K and offset of u = -Kx + offset."""
+        frame = {name: buffer.numpy() for name, buffer in self.frame.named_buffers()}
+        scaled = frame["unit"][:, None] * self.theta
+        change = scaled[:, :-1] @ frame["white"]
+        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame["affine"]
+
+    def move(self, change: Array) -> None:
+        """Add change·[x - target; 1] to the input."""
+        in_frame = np.column_stack([change[:, :-1] @ np.linalg.pinv(self.frame.white.numpy()), change[:, -1]])
+        self.theta[...] += in_frame / self.frame.unit.numpy()[:, None]
+
+    @property
+    def controller(self) -> Controller:
+        return as_controller(*self.law(), self.frame.limits.numpy())
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Array, Any]:
+        # Directly, since SB3's detour through single precision and [-1, 1] would not map 0 to 0.
+        return self.controller.predict(observation)[0], state

@@ -1,0 +1,45 @@
+"""The delivered actor is an average of the iterates, which removes most of their sampling noise."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array
+
+BEST = 10  # the paper's number of iterates to average
+SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
+
+
+@dataclass
+class IterateAverage:
+    """Means over the run, in which a sample's weight is its position to the given power.
+
+    Unlike a mean of the second half, this needs no end to be known, so a run can be stopped and resumed.
+    """
+
+    power: float
+    transient: bool  # until the first gradient that is mostly noise, only the latest iterate counts
+    samples: int = 0
+    span: int = 0  # the samples since then
+    means: dict[str, Array] = field(default_factory=dict)
+    variance: float = 0.0  # of one entry of the mean gradient
+    best: list[tuple[float, Array]] = field(default_factory=list)
+
+    def add(self, size: int, reward: float, error: float, **values: Array) -> None:
+        """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
+        earlier = 0 if self.transient else self.span
+        self.transient = self.transient and bool(np.mean(values["gradient"] ** 2) > SIGNAL * error**2)
+        self.samples, self.span = self.samples + size, earlier + size
+        weight = 1 - (earlier / self.span) ** (self.power + 1)
+        self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
+        self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
+        self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]
+
+    def of_best(self) -> Array:
+        """The paper's choice: the mean of the ten iterates whose batches had the highest reward."""
+        return np.mean([weights for _, weights in self.best], axis=0)
+
+    def suboptimality(self, curvature: float) -> float:
+        """The reward that the mean iterate gives away, through the gradient left and the noise in it."""
+        gradient = self.means["gradient"]
+        return float(np.sum(gradient**2) + gradient.size * self.variance) / (4 * curvature)

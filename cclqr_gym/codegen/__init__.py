@@ -1,0 +1,5 @@
+"""Write a controller as code or arrays, for use without this package."""
+
+from .formats import export
+
+__all__ = ["export"]

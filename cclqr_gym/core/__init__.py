@@ -1,0 +1,1 @@
+"""What knows nothing of control problems: errors, validation, files, matrix equations, statistics, figures."""

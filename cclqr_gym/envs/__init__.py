@@ -1,0 +1,1 @@
+"""Simulate a problem: its step, the environments and their wrappers, and evaluation by simulation."""

@@ -1,0 +1,97 @@
+"""The one definition of a step: saturation, next state, cost, violations and reward."""
+
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.linalg import factor, lyapunov
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.definition import Problem, multipliers
+
+# A state this many times the plant's ordinary size has diverged. Its square still fits a float32.
+DIVERGENCE = 1e6
+# The action space spans at least this many of LQR's deviations. Far more would ruin SB3's rescaling.
+ACTION_RANGE = 10
+
+
+class Dynamics:
+    """A problem's step, on columns of states.
+
+    Methods take z = [x; u], the state stacked on the input, so that each is one matrix product.
+    """
+
+    def __init__(self, problem: Problem, lam: Any) -> None:
+        self.problem = problem
+        self.n = n = problem.n
+        self.lam = multipliers(lam, len(problem.constraints))
+        self.AB = np.hstack([problem.A, problem.B])
+        self.allowance = float(self.lam @ problem.deltas)
+        rest = np.concatenate([problem.target, problem.operating_input])
+        self._rest = rest if rest.any() else None
+        self._drift = problem.target - self.AB @ rest
+        state_root, input_root = factor(problem.Q).T, factor(problem.R).T
+        self.root = np.zeros((len(state_root) + len(input_root), len(rest)))
+        self.root[: len(state_root), :n], self.root[len(state_root) :, n:] = state_root, input_root
+
+        K, noise = problem.lqr_gain, problem.noise
+        S = lyapunov(problem.A - problem.B @ K, noise.w_covariance + np.outer(noise.w_mean, noise.w_mean))
+        self.state_scale = float(np.sqrt(np.trace(S)) + np.abs(problem.target).max()) or 1.0
+        self.input_scale = float(np.sqrt(np.abs(np.diag(K @ S @ K.T)).max())) or 1.0
+
+    def disturbances(self, rng: np.random.Generator, count: int) -> Array:
+        """Columns of all that a step adds to Ax + Bu: the noise, and the drift that a set point implies."""
+        w = self.problem.noise.sample(rng, count)
+        return w if self._rest is None else w + self._drift[:, None]
+
+    def starts(self, rng: np.random.Generator, count: int) -> Array:
+        """Columns of initial states: the target, disturbed once."""
+        return self.problem.target[:, None] + self.problem.noise.sample(rng, count)
+
+    def saturate(self, u: Array) -> None:
+        """Clip inputs, in place, to what the actuators can do."""
+        if (limit := self.problem.input_limit) is not None:
+            np.minimum(np.maximum(u.T, limit[0], out=u.T), limit[1], out=u.T)
+
+    def advance(self, z: Array, w: Array) -> Array:
+        """The next state, Ax + Bu + w."""
+        return self.AB.dot(z) + w
+
+    def quadratic_cost(self, z: Array) -> Array:
+        """x'Qx + u'Ru, measured from the set point."""
+        y = self.root.dot(z if self._rest is None else (z.T - self._rest).T)
+        return np.einsum("ij,ij->j", y, y)
+
+    def violations(self, x_next: Array, u: Array) -> Array:
+        """One indicator, 0 or 1, for each constraint."""
+        return np.array([constraint.violated(x_next, u) for constraint in self.problem.constraints], dtype=float)
+
+    def reward(self, quadratic_cost: Any, violations: Array) -> Any:
+        """-(x'Qx + u'Ru) - Σ lam (indicator - delta)."""
+        penalties = self.lam.dot(violations)
+        penalties += quadratic_cost
+        return np.subtract(self.allowance, penalties, out=penalties)
+
+    def divergence_bound(self, start: Array | None = None) -> float:
+        """The size of state at which an episode is cut short."""
+        return DIVERGENCE * max(self.state_scale, 0.0 if start is None else float(np.abs(start).max()))
+
+    def action_bounds(self) -> Array:
+        """The input limits or, with none, a round range that any sensible controller stays inside."""
+        if self.problem.input_limit is not None:
+            return self.problem.input_limit
+        reach = 10.0 ** np.ceil(np.log10(ACTION_RANGE * self.input_scale))
+        return self.problem.operating_input + np.array([[-reach], [reach]])
+
+
+def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
+    """An action as finite floats of the given shape."""
+    try:
+        u = np.asarray(action, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the action must be an array of numbers of shape {shape}") from None
+    if u.shape != shape:
+        raise InputError(f"the action must have shape {shape}, but has shape {u.shape}")
+    if not np.isfinite(u).all():
+        raise InputError("the action must be finite, but contains NaN or infinity")
+    return u

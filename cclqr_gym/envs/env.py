@@ -1,0 +1,109 @@
+"""The Gymnasium environment `ChanceConstrainedLQR-v0`."""
+
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.files import ProblemSource, load_problem
+
+from .dynamics import Dynamics
+from .stepper import Stepper
+
+RENDER_MODES = ["rgb_array"]
+RENDERED_STEPS = 200  # steps in a rendered frame, which can then still be told apart
+
+
+def make_dynamics(problem: ProblemSource, lam: Any, delta: Any, render_mode: str | None) -> Dynamics:
+    """Check the arguments that the single and the batched environments share."""
+    if render_mode is not None:
+        check.choice("render_mode", render_mode, RENDER_MODES)
+    return Dynamics(load_problem(problem).with_delta(delta), lam)
+
+
+def make_spaces(dynamics: Dynamics) -> tuple[spaces.Box, spaces.Box]:
+    """The observation space and the action space of one copy of the plant."""
+    low, high = dynamics.action_bounds().astype(np.float32)
+    return spaces.Box(-np.inf, np.inf, (dynamics.n,), np.float64), spaces.Box(low, high)
+
+
+def start_state(options: dict[str, Any] | None) -> Any:
+    """The state that `reset`'s options ask for, or None."""
+    return check.table("the reset options", options or {}, (), ["state"]).get("state")
+
+
+class ChanceConstrainedLQREnv(gym.Env[Array, Array]):
+    """A noisy linear plant whose reward is its quadratic cost, with a penalty for each crossing of a limit.
+
+    ## Spaces
+    The observation is the state x and the action is the input u, both in the problem's units. Actions are
+    clipped to the problem's `input_limit`. With none, the action space is only a guide and nothing is clipped.
+
+    ## Reward
+    -(x'Qx + u'Ru) - Σ lam (1{the next state violates the constraint} - delta).
+
+    ## Info
+    `cost` (the number of violated constraints), `violations` (an indicator for each),
+    `quadratic_cost` and `diverged`.
+
+    ## Start
+    The target plus one draw of the noise, or `reset(options={"state": x0})`.
+
+    ## Episode end
+    Never terminated, since with negative rewards that would be a prize. Truncated after 1,000 steps
+    (`max_episode_steps`), or when the state is a million times its ordinary size (`info["diverged"]`).
+
+    ## Arguments
+    `problem` is a built-in name, a path or a `Problem`. `lam` and `delta` are one number, or one for each
+    constraint. `delta` defaults to the problem's own.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 20}
+
+    def __init__(
+        self,
+        problem: ProblemSource = "uav",
+        lam: Any = 10.0,
+        delta: Any = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.dynamics = make_dynamics(problem, lam, delta, render_mode)
+        self.problem = self.dynamics.problem
+        self.observation_space, self.action_space = make_spaces(self.dynamics)
+        self.render_mode = render_mode
+        self._stepper = Stepper(self.dynamics)
+        self._history: deque[Array] = deque(maxlen=RENDERED_STEPS)
+        self._bound = 0.0
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        n, state = self.problem.n, start_state(options)
+        x = self.dynamics.starts(self.np_random, 1)[:, 0] if state is None else check.vector("state", state, n)
+        self._stepper.z[:n], self._stepper.z[n:] = x, self.problem.operating_input
+        self._bound = self.dynamics.divergence_bound(x)
+        if seed is not None:
+            self._stepper.noise.clear()
+        self._history.clear()
+        self._history.append(self._stepper.z.copy())
+        return x, {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._bound:
+            raise gym.error.ResetNeeded("call reset before step")
+        result = self._stepper.step(action, self, self._bound)
+        if self.render_mode:
+            self._history.append(self._stepper.z.copy())
+        return result
+
+    def render(self) -> Any:
+        """The recent trajectory against the limits, as an RGB array."""
+        if self.render_mode is None:
+            gym.logger.warn('there is nothing to render: make the environment with render_mode="rgb_array"')
+            return None
+        from .rendering import frame
+
+        return frame(self.problem, np.array(self._history))

@@ -1,0 +1,167 @@
+"""Many copies of the plant, stepped at once. Both vector environments and the learners run on this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.normals import generator, standard_normal
+from cclqr_gym.core.validation import Array
+
+from .dynamics import Dynamics
+
+
+@dataclass
+class Rollout:
+    """What a policy met in T steps of N copies. Vectors have their entries first: states is n × (T+1) × N.
+
+    Where an episode ended (`done`), the next entry of `states` starts a new episode, and the state
+    that the step led to is a column of `final_states`, in the order of `done.nonzero()`.
+    """
+
+    states: Array
+    actions: Array
+    rewards: Array
+    done: Array
+    final_states: Array
+    terminated: Array
+    diverged: Array
+    quadratic_costs: Array | None
+    violations: Array | None
+
+    def before(self) -> Array:
+        """The state before each step, as columns in time order."""
+        return self.states[:, :-1].reshape(len(self.states), -1)
+
+    def after(self) -> Array:
+        """The state after each step, as columns in time order."""
+        after = self.states[:, 1:].reshape(len(self.states), -1)
+        if self.final_states.size:
+            after = after.copy()
+            after[:, self.done.ravel()] = self.final_states
+        return after
+
+    def infos(self, t: int, copies: slice = slice(None)) -> list[dict[str, Any]]:
+        """The info dicts that an SB3 `VecEnv` would return from step t."""
+        assert self.violations is not None and self.quadratic_costs is not None
+        violations = self.violations[:, t, copies].T
+        columns = (
+            violations.sum(axis=1),
+            self.quadratic_costs[t, copies],
+            self.diverged[t, copies],
+            self.done[t, copies],
+        )
+        infos: list[dict[str, Any]] = [
+            {
+                "cost": total,
+                "violations": row,
+                "quadratic_cost": cost,
+                "diverged": diverged,
+                "TimeLimit.truncated": done,
+            }
+            for row, total, cost, diverged, done in zip(violations, *(c.tolist() for c in columns), strict=True)
+        ]
+        for i in np.flatnonzero(self.done[t, copies]):
+            earlier = self.done[:t].sum() + self.done[t, : (copies.start or 0) + i].sum()
+            infos[i]["terminal_observation"] = self.final_states[:, earlier].copy()
+        return infos
+
+
+class Simulator:
+    """`copies` independent plants, whose episodes end at `time_limit` steps (if any) or on divergence."""
+
+    def __init__(self, dynamics: Dynamics, copies: int, time_limit: int | None, seed: Any = None) -> None:
+        self.dynamics = dynamics
+        self.copies = check.count("the number of environments", copies)
+        self.time_limit = None if time_limit in (None, -1) else check.count("max_episode_steps", time_limit)
+        self.rng = generator(seed)
+        # Freeing one large block makes glibc keep later ones for reuse. Otherwise each rollout's arrays
+        # come fresh from the system, and the page faults take longer than the arithmetic.
+        np.empty(30 << 20, dtype=np.uint8)
+        self.reset()
+
+    def reset(self, state: Any = None) -> None:
+        """Start every copy afresh, at `state` (one for all, or a row for each) if it is given."""
+        n = self.dynamics.n
+        if state is None:
+            self.x = self.dynamics.starts(self.rng, self.copies)
+        elif np.size(state) == n:
+            self.x = np.repeat(check.vector("state", state, n)[:, None], self.copies, axis=1)
+        else:
+            self.x = check.matrix("state", state, self.copies, n).T.copy()
+        self.bound = self.dynamics.divergence_bound(self.x)
+        self.age = np.zeros(self.copies, dtype=int)
+
+    def place(self, copy: int, state: Any) -> None:
+        """Put one copy at `state`."""
+        self.x[:, copy] = check.vector("state", state, self.dynamics.n)
+        self.bound = max(self.bound, self.dynamics.divergence_bound(self.x[:, copy]))
+
+    def restart(self, which: Array) -> None:
+        """Start new episodes in the copies that a mask selects."""
+        self.x[:, which] = self.dynamics.starts(self.rng, int(which.sum()))
+        self.age[which] = 0
+
+    def step(self, u: Array) -> Rollout:
+        """One step under the given columns of inputs."""
+        return self.run(lambda t, x: u, 1)
+
+    def run(self, policy: Callable[[int, Array], Array], steps: int) -> Rollout:
+        """`steps` steps, in which `policy(t, x)` gives a column of inputs for each column of states."""
+        dynamics, n = self.dynamics, self.dynamics.n
+
+        def one_step(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
+            now = np.concatenate([self.x, policy(t, self.x)])
+            dynamics.saturate(now[n:])
+            z[:, t], costs[t], self.x = now, dynamics.quadratic_cost(now), dynamics.advance(now, w[:, t])
+            return t + 1
+
+        return self._episodes(one_step, steps)
+
+    def run_linear(self, K: Array, offset: Array, exploration: Array | None, steps: int) -> tuple[Rollout, Array]:
+        """`run` for u = -Kx + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
+        from .kernels import linear_steps
+
+        dynamics, problem = self.dynamics, self.dynamics.problem
+        exploration = np.empty((problem.m, 0)) if exploration is None else exploration
+        xi = standard_normal(self.rng, exploration.shape[1], steps * self.copies)
+        limit = np.full((2, problem.m), [[-np.inf], [np.inf]]) if problem.input_limit is None else problem.input_limit
+        rest = np.concatenate([problem.target, problem.operating_input])
+        plant: Any = (*_plain(dynamics.AB, dynamics.root, -dynamics.root @ rest, limit), float(self.bound))
+        policy: Any = (*_plain(-K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
+
+        def many_steps(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
+            (self.x,) = _plain(self.x)
+            return linear_steps(z, costs, self.x, t, last, plant, policy, w)
+
+        return self._episodes(many_steps, steps), xi
+
+    def _episodes(self, advance: Callable[[Array, Array, Array, int, int], int], steps: int) -> Rollout:
+        """Call `advance`, which may go as far as the next time limit, and restart the episodes that end."""
+        dynamics, n, copies = self.dynamics, self.dynamics.n, self.copies
+        z, costs = np.empty((dynamics.AB.shape[1], steps + 1, copies)), np.empty((steps, copies))
+        w = np.ascontiguousarray(dynamics.disturbances(self.rng, steps * copies)).reshape(n, steps, copies)
+        done, diverged, never = np.zeros((3, steps, copies), dtype=bool)
+        finals, t, limit = [np.empty((n, 0))], 0, self.time_limit or 2**62
+        while t < steps:
+            before, t = t, advance(z, costs, w, t, min(steps, t + max(1, limit - int(self.age.max()))))
+            self.age += t - before
+            diverged[t - 1] = ~(np.einsum("ij,ij->j", self.x, self.x) < self.bound**2)
+            done[t - 1] = ended = diverged[t - 1] | (self.age >= limit)
+            if ended.any():
+                finals.append(self.x[:, ended])
+                self.restart(ended)
+        z[:n, steps] = self.x
+
+        rollout = Rollout(z[:n], z[n:, :-1], costs, done, np.hstack(finals), never, diverged, costs, None)
+        violations = dynamics.violations(rollout.after(), rollout.actions.reshape(len(z) - n, -1))
+        rollout.rewards = dynamics.reward(costs.ravel(), violations).reshape(steps, copies)
+        rollout.violations = violations.reshape(-1, steps, copies)
+        return rollout
+
+
+def _plain(*arrays: Array) -> list[Array]:
+    """Writable copies in C order, so that the kernel is compiled for one set of types only."""
+    return [np.array(array, dtype=float, order="C") for array in arrays]

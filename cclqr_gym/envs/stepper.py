@@ -1,0 +1,59 @@
+"""`Dynamics` for one copy of the plant, where the cost is the number of NumPy calls. Tests compare the two."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.signals import Signals
+
+from .dynamics import Dynamics, checked_action
+
+NOISE_BLOCK = 1024  # steps whose noise is drawn at once, so that the generator's overhead vanishes
+
+
+class Stepper:
+    """One matrix product gives the next state, the root of the cost and the linear signals. Floats do the rest."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        problem, signals = dynamics.problem, Signals(dynamics.problem)
+        self.dynamics, self.n, self.shape = dynamics, problem.n, (problem.m,)
+        self.z = np.zeros(problem.n + problem.m)
+        self.noise: list[Array] = []
+        self._q, self._signals_from = signals.q, problem.n + len(dynamics.root)
+        signal_rows = signals.q @ dynamics.AB + np.hstack([0 * signals.q, signals.r])
+        self._product = np.vstack([dynamics.AB, dynamics.root, signal_rows])
+        self._limits = [
+            (self._signals_from + i if linear else None, constraint, lam)
+            for i, (linear, constraint, lam) in enumerate(
+                zip(signals.linear, problem.constraints, dynamics.lam.tolist(), strict=True)
+            )
+        ]
+
+    def step(self, action: Any, env: Any, bound: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Gymnasium's step, with noise from the generator of `env`. A state beyond `bound` has diverged."""
+        z, n = self.z, self.n
+        is_plain = type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
+        z[n:] = action if is_plain and math.isfinite(sum(action.tolist())) else checked_action(action, self.shape)
+        if self.dynamics.problem.input_limit is not None:
+            self.dynamics.saturate(z[n:])
+        if not self.noise:
+            self._draw_noise(env.np_random)
+        y = self._product.dot(z)
+        y += self.noise.pop()
+        z[:n] = x = y[:n]
+        values = y.tolist()
+        cost, diverged = math.hypot(*values[n : self._signals_from]) ** 2, not math.hypot(*values[:n]) < bound
+        reward, total, violations = self.dynamics.allowance - cost, 0.0, np.zeros(len(self._limits))
+        for i, (row, limit, lam) in enumerate(self._limits):
+            if limit.violated(x, z[n:]) if row is None else not limit.lower < values[row] < limit.epsilon:
+                reward, total, violations[i] = reward - lam, total + 1, 1
+        info = {"cost": total, "violations": violations, "quadratic_cost": cost, "diverged": diverged}
+        return x, reward, False, diverged, info
+
+    def _draw_noise(self, rng: np.random.Generator) -> None:
+        """What each coming step adds to the product: its disturbance, and the set point's part of the cost."""
+        problem, w = self.dynamics.problem, self.dynamics.disturbances(rng, NOISE_BLOCK)
+        centre = -self.dynamics.root @ np.r_[problem.target, problem.operating_input]
+        self.noise = list(np.hstack([w.T, np.tile(centre, (NOISE_BLOCK, 1)), w.T @ self._q.T]))

@@ -1,0 +1,79 @@
+"""For a linear gain and zero-mean noise, each delta bounds a variance, and the dual problem is concave."""
+
+import math
+
+import numpy as np
+import scipy
+
+from cclqr_gym.core.validation import Array
+
+from .parametrizations import LARGEST_COORDINATE, RiccatiParametrization
+from .signals import tail
+
+# Newton's method aims this share below each bound, and stops when it is within half of that.
+MARGIN = 2e-8
+MAX_ITERATIONS, MAX_HALVINGS = 100, 40  # far more than a feasible problem needs
+# Weights this near the largest are running away, as they do when no gain is feasible.
+RUNAWAY = LARGEST_COORDINATE - 2
+
+
+def variance_bound(lower: float, upper: float, delta: float) -> float:
+    """The largest variance at which a zero-mean Gaussian leaves (lower, upper) with chance at most delta.
+
+    It is infinite where narrowing the signal does nothing for the risk: for one limit with delta >= 0.5,
+    and for a mean that is not between the limits.
+    """
+    near, far = sorted((upper, -lower))
+    if near <= 0 or (far == math.inf and delta >= 0.5):
+        return math.inf
+    z = -scipy.special.ndtri(delta)
+    if far < math.inf:
+        # The nearer limit takes at least half of the risk.
+        beyond = 1 - scipy.special.ndtri(delta / 2)
+        z = scipy.optimize.brentq(lambda z: tail(np.array([z, z * far / near])).sum() - delta, 0.0, beyond, xtol=1e-300)
+    return float((near / z) ** 2)
+
+
+def dual_optimum(parametrization: RiccatiParametrization) -> Array | None:
+    """The coordinates of the cheapest controller within the deltas, or None if Newton's method finds none.
+
+    It maximises J + μ·(variance - bound) over μ >= 0, whose gradient and Hessian the parametrization supplies.
+    """
+    signals, count = parametrization.signals, parametrization.count
+    if (signals.upper <= 0).any() or (signals.lower >= 0).any():
+        return None
+    limits = zip(signals.lower, signals.upper, parametrization.problem.deltas, strict=True)
+    bounds = np.array([variance_bound(*limit) for limit in limits]) * (1 - MARGIN)
+
+    def at(mu: Array) -> tuple[float, Array, Array, Array]:
+        coordinates = np.r_[np.log1p(mu / parametrization.unit), parametrization.starts[0][count:]]
+        point = parametrization.at(coordinates)
+        excess = np.where(np.isfinite(bounds), point.loop.variance - bounds, -point.loop.variance)
+        spread = np.sum(parametrization.problem.Q * point.loop.S) + np.sum(parametrization.problem.R * point.loop.U)
+        return spread + mu @ excess, excess, point.d_variance[:, :count] / (mu + parametrization.unit), coordinates
+
+    mu = np.zeros(count)
+    value, excess, hessian, coordinates = at(mu)
+    for _ in range(MAX_ITERATIONS):
+        if (np.where(mu > 0, np.abs(excess), excess) <= MARGIN / 2 * bounds).all():
+            return coordinates
+        # The quadratic model's maximum over μ >= 0, as a least-squares problem in well-scaled variables.
+        scale = 1 / np.sqrt(np.maximum(-np.diag(hessian), 1e-30 * np.abs(hessian).max() + 1e-300))
+        values, vectors = np.linalg.eigh(-hessian * np.outer(scale, scale))
+        root = np.sqrt(np.maximum(values, 1e-10))[:, None] * vectors.T
+        wanted = scale * scipy.optimize.nnls(root, root @ (mu / scale) + np.linalg.solve(root.T, scale * excess))[0]
+        for halvings in range(MAX_HALVINGS):
+            trial = mu + (wanted - mu) / 2**halvings
+            try:
+                if (trial < parametrization.unit * math.exp(LARGEST_COORDINATE)).all():
+                    found = at(trial)
+                    if found[0] >= value - 1e-10 * abs(value):
+                        break
+            except np.linalg.LinAlgError:
+                continue
+        else:
+            return None
+        mu, (value, excess, hessian, coordinates) = trial, found
+        if coordinates[:count].max() > RUNAWAY:
+            return None
+    return None

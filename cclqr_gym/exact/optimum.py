@@ -1,0 +1,107 @@
+"""The optimal controller for a known model, by a search over Riccati equations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cclqr_gym.core.errors import InfeasibleError, InputError
+from cclqr_gym.core.formatting import percent
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.controller import Controller
+from cclqr_gym.problem.definition import Problem, multipliers
+from cclqr_gym.problem.files import ProblemSource, load_problem
+from cclqr_gym.problem.noise import Gaussian
+
+from .dual import dual_optimum
+from .parametrizations import GainParametrization, Parametrization, RiccatiParametrization
+from .scoring import Score, exploration_covariance, score
+from .signals import Signals
+from .sqp import SQP
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An optimal controller, its `Score`, and each constraint's multiplier (0 where it is slack).
+
+    `local` is set where the search cannot rule out a better controller elsewhere.
+    """
+
+    controller: Controller
+    score: Score
+    lam: Array
+    local: bool = False
+
+
+def solve(
+    problem: ProblemSource,
+    *,
+    lam: ArrayLike | None = None,
+    delta: Any = None,
+    affine: bool = False,
+    exploration: ArrayLike = 0.0,
+) -> Solution:
+    """The cheapest controller with every risk within its delta or, given `lam`, the minimiser of J + lam·risk.
+
+    Noise is taken to be Gaussian and inputs unlimited. `Solution.score.caveats` says when that matters.
+
+    Args:
+        problem: A name, a path or a `Problem`, with linear constraints.
+        lam: A fixed multiplier for every constraint, or one for each.
+        delta: Replaces the problem's own deltas.
+        affine: Allow u = -Kx + offset, which moves the mean away from the limits.
+        exploration: The covariance of noise added to the input, as during training.
+
+    Raises:
+        InfeasibleError: No controller of this kind meets the deltas. It gives the least reachable risk.
+    """
+    if lam is not None and delta is not None:
+        raise InputError("give lam or delta, not both")
+    problem = load_problem(problem).with_delta(delta)
+    require_linear(problem, "the Riccati search")
+    noise = exploration_covariance(problem, exploration)
+    riccati = RiccatiParametrization(problem, noise, affine)
+    parametrization: Parametrization = riccati
+    local = not affine and has_mean(problem)
+    if local:
+        parametrization = GainParametrization(
+            problem, noise, [point.loop.K for _, point in SQP(parametrization).reachable_starts()]
+        )
+    search = SQP(parametrization)
+    if lam is None:
+        linear = None if has_mean(problem) else dual_optimum(riccati)
+        point, lagrange, stationary = search.constrained(problem.deltas, linear)
+        if (point.loop.risk > problem.deltas * (1 + 1e-12)).any():
+            raise InfeasibleError(_out_of_reach(problem, point.loop.risk, affine))
+        local |= not stationary
+    else:
+        lagrange = multipliers(lam, len(problem.constraints))
+        point = search.penalised(lagrange)
+    K = point.loop.K
+    controller = Controller.for_problem(problem, K, problem.linear_offset(K) + point.shift)
+    return Solution(controller, score(problem, controller, exploration=noise), lagrange, local)
+
+
+def require_linear(problem: Problem, method: str) -> None:
+    """Refuse, in the name of a model-based method, constraints that are not linear."""
+    for label, linear in zip(problem.labels(), Signals(problem).linear, strict=True):
+        if not linear:
+            raise InputError(f"{method} cannot solve this problem: {label} is not linear. Use train, which can")
+
+
+def has_mean(problem: Problem) -> bool:
+    """Whether the noise has a mean that is more than round-off."""
+    return bool((np.abs(problem.noise.w_mean) > 1e-9 * np.sqrt(np.abs(np.diag(problem.noise.w_covariance)))).any())
+
+
+def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:
+    kind = "controller with an offset" if affine else "linear gain"
+    closest = "the least reachable risk is" if len(risk) == 1 else "the closest reachable risks are"
+    remedy = "Raise delta or move the limit" if affine else "Raise delta, or use --affine: an offset can go lower"
+    finding = f"no {kind} meets delta = {percent(problem.deltas)}: {closest} {percent(risk)}"
+    if not isinstance(problem.noise, Gaussian):
+        return f"were the noise Gaussian, {finding}. But it is {problem.noise.law}, so try train"
+    if not affine and not has_mean(problem) and min(Signals(problem).upper.min(), -Signals(problem).lower.max()) <= 0:
+        return "the set point is not inside the limits, and the search does not widen a spread. Use --affine to move it"
+    return f"{finding}. {remedy}"

@@ -1,0 +1,141 @@
+"""Sets of controllers that contain the optimum, in coordinates where a search is well scaled."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy
+
+from cclqr_gym.core.linalg import lqr_gain, spectral_radius, whitener
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.definition import Problem
+
+from .signals import Signals
+from .stationary import ClosedLoop
+
+# A weight is exp(coordinate) - 1 times the one that first matters. Beyond this the gain has its limit.
+LARGEST_COORDINATE = 22.0
+# From no weight to nearly all that weights can do, since cost + lam·risk can have a minimum at either end.
+STARTS = (0.0, 0.5, 2.0, 5.0, 10.0)
+# A signal that hardly responds still gets a finite unit: a million times the weight that equals the cost.
+MIN_RESPONSE = 1e-6
+# A unit step in a gain's coordinates adds about this share, squared, to the cost, and so stays stable.
+GAIN_UNIT = 0.1
+
+
+@dataclass(frozen=True)
+class Point:
+    """A member of a set, with the derivatives of its cost and its signals' moments by the coordinates."""
+
+    loop: ClosedLoop
+    shift: Array
+    d_cost: Array
+    d_mean: Array
+    d_variance: Array
+
+
+class Parametrization(Protocol):
+    bounds: list[tuple[float | None, float | None]]
+    starts: list[Array]
+    cost_scale: float
+
+    def at(self, coordinates: Array) -> Point:
+        """The controller with these coordinates. Raises `LinAlgError` if it is not stable."""
+
+
+class RiccatiParametrization:
+    """The LQR gains for Q + Σ μ qq' and R + Σ μ rr' with μ >= 0, and any steady state if `affine`.
+
+    The spread depends on the gain alone and the mean on the steady state alone, and these gains give
+    the least cost for each spread of the signals. So the optimum is one of them.
+    """
+
+    def __init__(self, problem: Problem, exploration: Array, affine: bool) -> None:
+        self.problem, self.exploration, self.signals = problem, exploration, Signals(problem)
+        self.count = count = len(problem.constraints)
+        loop = ClosedLoop(problem, self.signals, problem.lqr_gain, np.zeros(problem.m), exploration)
+        response = -np.diag(self._variance_slopes(loop, np.zeros(count)))
+        variance = np.where(loop.variance > 0, loop.variance, 1.0)
+        cost = loop.cost or 1.0
+        # The weight that would remove a signal's variance, were the response linear.
+        self.unit = variance / np.maximum(response, MIN_RESPONSE * variance**2 / cost)
+        self.cost_scale = float(min(cost, (self.unit * variance).max()))
+        self.rest: Array | None
+        self.directions: Array
+        self.rest, self.directions = self._steady_states() if affine else (None, np.zeros((problem.n + problem.m, 0)))
+        free = self.directions.shape[1]
+        self.bounds: list[tuple[float | None, float | None]] = [(0.0, LARGEST_COORDINATE)] * count
+        self.bounds += [(None, None)] * free
+        self.starts = [np.r_[np.full(count, level), np.zeros(free)] for level in STARTS]
+
+    def at(self, coordinates: Array) -> Point:
+        problem, q, r = self.problem, self.signals.q, self.signals.r
+        mu = self.unit * np.expm1(coordinates[: self.count])
+        K = problem.lqr_gain
+        if mu.any():
+            K = lqr_gain(problem.A, problem.B, problem.Q + q.T * mu @ q, problem.R + r.T * mu @ r)
+        shift = np.zeros(problem.m)
+        if self.rest is not None:
+            x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [problem.n])
+            shift = u + K @ x
+        loop = ClosedLoop(problem, self.signals, K, shift, self.exploration)
+        by_weight = self._variance_slopes(loop, mu) * (mu + self.unit)
+        by_state = np.r_[2 * problem.Q @ loop.x, 2 * problem.R @ loop.u] @ self.directions
+        moves = np.hstack([q, r]) @ self.directions
+        return Point(
+            loop,
+            shift,
+            d_cost=np.r_[-mu @ by_weight, by_state],
+            d_mean=np.hstack([np.zeros_like(by_weight), moves]),
+            d_variance=np.hstack([by_weight, np.zeros_like(moves)]),
+        )
+
+    def _variance_slopes(self, loop: ClosedLoop, mu: Array) -> Array:
+        """d variance[i] / d μ[j] = -2 tr(E[i]' H⁻¹ E[j] S), from differentiating the Riccati equation."""
+        H = loop.curvature_and_error(*loop.weights(1.0, mu))[0]
+        E = np.array([loop.curvature_and_error(*loop.weights(0.0, one))[1] for one in np.eye(self.count)])
+        return -2 * np.einsum("iab,jab->ij", E, np.linalg.solve(H, E) @ loop.S)
+
+    def _steady_states(self) -> tuple[Array, Array]:
+        """The cheapest steady [x; u], and directions among the steady states that each cost `cost_scale`."""
+        problem, K = self.problem, self.problem.lqr_gain
+        settle = np.linalg.inv(np.eye(problem.n) - problem.A + problem.B @ K)
+        x, X = settle @ problem.noise.w_mean, settle @ problem.B
+        rest, directions = np.r_[x, -K @ x], np.vstack([X, np.eye(problem.m) - K @ X])
+        weight = scipy.linalg.block_diag(problem.Q, problem.R)
+        directions = directions @ whitener(directions.T @ weight @ directions).T
+        return rest - directions @ (directions.T @ weight @ rest), directions * np.sqrt(self.cost_scale)
+
+
+class GainParametrization:
+    """Every gain, for a linear controller under noise with a mean: there the gain moves the mean too."""
+
+    def __init__(self, problem: Problem, exploration: Array, gains: list[Array]) -> None:
+        self.problem, self.exploration, self.signals = problem, exploration, Signals(problem)
+        loop = ClosedLoop(problem, self.signals, problem.lqr_gain, np.zeros(problem.m), exploration)
+        self.cost_scale = loop.cost or 1.0
+        H = loop.curvature_and_error(problem.Q, problem.R)[0]
+        self.left = GAIN_UNIT * np.sqrt(self.cost_scale) * whitener(H).T
+        self.right = whitener(loop.S + np.outer(loop.x, loop.x))
+        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (problem.m * problem.n)
+        inverses = np.linalg.pinv(self.left), np.linalg.pinv(self.right)
+        self.starts = [(inverses[0] @ (K - problem.lqr_gain) @ inverses[1]).ravel() for K in gains]
+
+    def at(self, coordinates: Array) -> Point:
+        problem = self.problem
+        K = problem.lqr_gain + self.left @ coordinates.reshape(problem.m, problem.n) @ self.right
+        if spectral_radius(problem.A - problem.B @ K) >= 1:
+            raise np.linalg.LinAlgError("the gain does not stabilise")
+        loop = ClosedLoop(problem, self.signals, K, np.zeros(problem.m), self.exploration)
+        each, none = np.eye(len(loop.mean)), np.zeros(len(loop.mean))
+
+        def slope(of_cost: float, of_mean: Array, of_variance: Array) -> Array:
+            return (self.left.T @ loop.gradient(of_cost, of_mean, of_variance) @ self.right.T).ravel()
+
+        return Point(
+            loop,
+            np.zeros(problem.m),
+            d_cost=slope(1.0, none, none),
+            d_mean=np.array([slope(0.0, one, none) for one in each]),
+            d_variance=np.array([slope(0.0, none, one) for one in each]),
+        )

@@ -1,0 +1,42 @@
+"""What a learner is told about a problem."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array, Frozen
+
+from .definition import Problem
+
+
+@dataclass(frozen=True)
+class PriorKnowledge:
+    """The user's own settings, which is all that a learner may know in advance. A, B and the noise are absent.
+
+    `task` is a digest that changes whenever the rewards or the plant do.
+    """
+
+    target: Array
+    operating_input: Array
+    input_limit: Array | None
+    initial_gain: Array | None = None
+    exploration: Array | None = None
+    task: str = ""
+
+    @classmethod
+    def of(cls, problem: Problem, lam: Array) -> "PriorKnowledge":
+        parts = problem.A, problem.B, problem.Q, problem.R, problem.noise, problem.constraints, problem.input_limit
+        task = hashlib.sha256(_content((*parts, problem.target, problem.operating_input, lam))).hexdigest()
+        settings = problem.input_limit, problem.initial_gain, problem.exploration
+        return cls(problem.target, problem.operating_input, *settings, task)
+
+
+def _content(value: Any) -> bytes:
+    """Bytes that are the same for equal values, in any process. A function is known by its name."""
+    if isinstance(value, Frozen):
+        value = (type(value).__name__, *(item for key, item in vars(value).items() if not key.startswith("_")))
+    if isinstance(value, tuple):
+        return b"|".join(map(_content, value))
+    return value.tobytes() if isinstance(value, np.ndarray) else repr(getattr(value, "__qualname__", value)).encode()

@@ -1,0 +1,106 @@
+"""The task of `fit`: a problem file without A, B and noise, whose names are a log's columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.storage import check_format
+from cclqr_gym.core.validation import Array
+from cclqr_gym.tables.cells import matches
+
+from .definition import FORMAT, Problem, input_bounds
+from .files import BUILT_IN, OPTIONAL_KEYS, read_table
+
+REQUIRED_KEYS = ("states", "inputs", "Q", "R", "constraints")
+MODEL_KEYS = ("A", "B", "noise", "continuous")
+
+TaskSource = str | PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the user asks for. `outline` is the problem on a stand-in plant, so all else in it is checked."""
+
+    outline: Problem
+    disturbances: tuple[str, ...]
+    target: Array | None
+    operating_input: Array | None
+    initial_gain: Array | None
+    notes: tuple[str, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The log's columns that are needed: states, inputs, disturbances."""
+        return (*self.outline.states, *self.outline.inputs, *self.disturbances)
+
+
+def load_task(source: TaskSource, delta: Any = None) -> Task:
+    """A task from a file, or a mapping with a file's keys. `delta` replaces its own deltas."""
+    if isinstance(source, Mapping):
+        return _build(source, "plant", delta)
+    path = BUILT_IN.get(str(source), Path(source).expanduser())
+    path = path / "problem.json" if path.is_dir() else path
+    content = read_table(path)
+    try:
+        return _build(content, path.stem, delta)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+
+
+def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
+    check_format("the task", content.get("format", FORMAT), FORMAT)
+    optional = [key for key in (*OPTIONAL_KEYS, *MODEL_KEYS, "disturbances") if key not in REQUIRED_KEYS]
+    table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
+    table.setdefault("name", name)
+    table.pop("format", None)
+    ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
+    notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)
+    states, inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("states", "inputs", "disturbances"))
+    if not states or not inputs:
+        raise InputError("states and inputs must each name at least one column of the log")
+    n, m = len(states), len(inputs)
+    target, rest, gain = (table.pop(key, None) for key in ("target", "operating_input", "initial_gain"))
+    middle = input_bounds(table["input_limit"], m).mean(axis=0) if "input_limit" in table else np.zeros(m)
+    entries = [table["constraints"]] if isinstance(table["constraints"], Mapping) else table["constraints"]
+    if isinstance(entries, list | tuple):
+        table["constraints"] = [_respelt(entry, states, inputs) for entry in entries]
+    outline = Problem(
+        np.zeros((n, n)),
+        np.eye(n, m),
+        noise=1.0,
+        states=states,
+        inputs=inputs,
+        target=target,
+        operating_input=middle if rest is None else rest,
+        **table,
+    ).with_delta(delta)
+    return Task(
+        outline,
+        disturbances,
+        None if target is None else outline.target,
+        None if rest is None else outline.operating_input,
+        None if gain is None else check.matrix("initial_gain", gain, m, n),
+        tuple(notes),
+    )
+
+
+def _names(key: str, value: Any) -> tuple[str, ...]:
+    return check.names(key, value, np.size(np.array(value, dtype=object)), "")
+
+
+def _respelt(entry: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> Any:
+    """A constraint may name its state or input as loosely as the task names a column."""
+    if not isinstance(entry, Mapping):
+        return entry
+    result = dict(entry)
+    for key, value in entry.items():
+        known = {"state": states, "input": inputs}.get(str(key).lower(), ())
+        if len(found := matches(str(value), known)) == 1:
+            result[key] = known[found[0]]
+    return result

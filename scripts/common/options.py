@@ -1,0 +1,118 @@
+"""Flags that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from cclqr_gym import InputError
+from cclqr_gym.core import validation as check
+from cclqr_gym.problem.files import BUILT_IN
+
+T = TypeVar("T")
+
+
+def _typed(convert: Callable[[str], T]) -> Callable[[str], T]:
+    """An argparse type that keeps our message: argparse would replace a ValueError's."""
+
+    def parse(text: str) -> T:
+        try:
+            return convert(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse
+
+
+def _not_negative(text: str) -> float:
+    if (value := check.number("it", text)) < 0:
+        raise InputError(f"it must not be negative, but found {text}")
+    return value
+
+
+count = _typed(lambda text: check.count("it", text))
+seed = _typed(lambda text: int(check.within("it", check.count("it", text, 0), 0, 2**32 - 1)))
+probability = _typed(lambda text: check.probability("it", text))
+not_negative = _typed(_not_negative)
+positive = _typed(lambda text: check.within("it", text, 1e-12, 100))
+
+
+def each(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
+    """A type for one value, or for comma-separated values: one for each constraint."""
+    return lambda text: [convert(part) for part in text.split(",")]
+
+
+def add_problem(parser: argparse.ArgumentParser, default: str | None = "uav", otherwise: str = "uav") -> None:
+    names = ", ".join(BUILT_IN)
+    parser.add_argument(
+        "--problem", default=default, metavar="P", help=f"a file, or one of {names} (default: {otherwise})"
+    )
+
+
+def add_goal(parser: argparse.ArgumentParser) -> None:
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument(
+        "--lam",
+        type=each(not_negative),
+        metavar="L",
+        help="minimise cost + L·risk; L1,L2 for several constraints",
+    )
+    goal.add_argument(
+        "--delta",
+        type=each(probability),
+        metavar="D",
+        help="the risk to keep within, as 0.1 or 10%%; D1,D2 for several constraints (default: the problem's own)",
+    )
+
+
+def add_affine(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--affine", action="store_true", help="allow an offset: u = -Kx + offset")
+
+
+def add_out(parser: argparse.ArgumentParser, otherwise: str) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"the folder to write (default: {otherwise})")
+    parser.add_argument("--overwrite", action="store_true", help="replace a run that is already in that folder")
+
+
+def add_learning(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("learning")
+    group.add_argument(
+        "--critic", choices=("quadratic", "mlp"), help="least squares (the default), or the paper's network"
+    )
+    group.add_argument(
+        "--steps",
+        type=count,
+        metavar="N",
+        help="steps to train for, such as 5e6 (default: until it converges, within limits)",
+    )
+    group.add_argument(
+        "--step-size",
+        type=positive,
+        metavar="A",
+        help="a fixed step, as the paper's 0.005 (default: adaptive)",
+    )
+    group.add_argument(
+        "--average",
+        choices=("tail", "best"),
+        help="average the later iterates (the default), or the paper's best ten",
+    )
+    group.add_argument(
+        "--schedule",
+        choices=("pi", "paper"),
+        default="pi",
+        help="how the multiplier moves for a delta (default: pi)",
+    )
+
+
+def add_mpc(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("scenario MPC")
+    group.add_argument(
+        "--scenarios", type=count, default=20, metavar="S", help="noise sequences in a plan (default: 20)"
+    )
+    group.add_argument("--horizon", type=count, default=5, metavar="T", help="steps in a plan (default: 5)")
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=count, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786")

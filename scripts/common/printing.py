@@ -1,0 +1,38 @@
+"""How the commands print numbers, tables and controllers."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from cclqr_gym import Controller
+
+MAX_COLUMNS = 8  # of a gain, which then fits a terminal
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A table whose first column names the rows. Cells are plain text, never markup."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for i, header in enumerate(headers):
+        table.add_column(header, justify="right" if i else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    width = None if sys.stdout.isatty() else 400
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def print_controller(controller: Controller) -> None:
+    """The control law, unless it is too large to read."""
+    if controller.K.shape[1] > MAX_COLUMNS:
+        return
+    has_offset = bool(controller.offset.any())
+    columns = np.column_stack([controller.K, controller.offset]) if has_offset else controller.K
+    headers = ["K of u = -Kx" + " + offset" * has_offset, *controller.states, *["offset"] * has_offset]
+    print_table(
+        headers,
+        [[name, *(f"{v:.6g}" for v in row)] for name, row in zip(controller.inputs, columns, strict=True)],
+    )
+    print()

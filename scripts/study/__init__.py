@@ -1,0 +1,1 @@
+"""The paper's study: its runs, figures, claims and report."""

@@ -1,0 +1,128 @@
+"""One run of a sweep. It takes and returns plain data, so that it can run on a machine with no shared disk."""
+
+import hashlib
+import json
+import threading
+import time
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+from threadpoolctl import threadpool_limits
+
+from cclqr_gym import Controller, Problem, evaluate, load_problem, solve
+from cclqr_gym.core.storage import plain
+from cclqr_gym.envs.evaluation import Evaluation
+from cclqr_gym.scripts.common.performance import lqr, misses
+from cclqr_gym.scripts.training import learners
+
+FORMAT = 1
+METHODS = (*learners.ALGORITHMS, "lqr", "clqr", "mpc")
+# The test record: short, since it is replayed often, and on a seed that no sweep is likely to train on.
+TEST_RECORD = {"steps": 200_000, "seed": 10**6, "burn_in": 100}
+# Tests are evenly spaced on a logarithmic axis, and never further apart than this many steps.
+TEST_GROWTH, MAX_TEST_SPACING = 1.15, 500_000
+# DDPG draws from process-wide random streams, so the threads of one worker must take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Job(BaseModel):
+    """A method with all that decides its result. `training` holds a learner's `Settings`, but for lam and seed."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    method: str
+    lam: list[float] | None = None
+    delta: list[float] | None = None
+    seed: int = 0
+    affine: bool = False
+    training: dict[str, Any] = {}
+    mpc: dict[str, int] = {}
+    evaluation_steps: int = 1_000_000
+    test_curve: bool = False
+
+    def key(self, problem: dict[str, Any]) -> str:
+        """A name that no job with another problem, other settings or another release has."""
+        identity = [FORMAT, version("cclqr-gym"), problem, self.model_dump()]
+        return f"{self.method}-{hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]}"
+
+    def settings(self) -> learners.Settings:
+        return learners.Settings.model_validate(
+            self.training | {"algo": self.method, "lam": self.lam, "seed": self.seed, "affine": self.affine}
+        )
+
+    def __str__(self) -> str:
+        goals = {"lam": self.lam, "delta": self.delta}
+        words = [f"{name} {','.join(f'{v:.4g}' for v in values)}" for name, values in goals.items() if values]
+        return " ".join([self.method, *words, f"seed {self.seed}"])
+
+
+def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[str, Any]:
+    """The job's result, or {"error": ...}: one failure must not end a sweep."""
+    try:
+        if release != version("cclqr-gym"):
+            raise RuntimeError(f"this worker has cclqr-gym {version('cclqr-gym')}, but the sweep has {release}")
+        import torch
+
+        with _ONE_AT_A_TIME, threadpool_limits(1):
+            torch.set_num_threads(1)
+            start, checked = time.monotonic(), Job(**job)
+            result = _result(load_problem(problem).with_delta(checked.delta), checked)
+            return plain({"format": FORMAT, "job": job, "seconds": time.monotonic() - start} | result)
+    except Exception as error:
+        return {"error": str(error) or type(error).__name__}
+
+
+def on_test_data(problem: Problem, controller: Controller) -> Evaluation:
+    """A controller's figures on one fixed record of noise, which no learner trains on."""
+    return evaluate(problem, controller, **TEST_RECORD)
+
+
+def _result(problem: Problem, job: Job) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    policy: Any
+    if job.method == "mpc":
+        from cclqr_gym.baselines import ScenarioMPC
+
+        policy = ScenarioMPC(problem, job.lam or solve(problem).lam, seed=job.seed, **job.mpc)
+    elif job.method in learners.ALGORITHMS:
+        policy, result = _learn(problem, job)
+    else:
+        policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
+    found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
+    result["simulated"] = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")}
+    if job.method == "clqr" and job.lam is None:  # a design that had to approximate can miss
+        result["missed"] = found.exact is not None and bool(found.exact.caveats) and misses(problem, found.risk_ci)
+    result["seconds_per_decision"] = found.seconds_per_decision
+    if found.exact is not None and not found.exact.caveats and found.exact.stable:
+        result["exact"] = {"cost": found.exact.cost, "risk": found.exact.risk}
+    if job.method == "mpc":
+        return result | {"node_limit_hits": policy.node_limit_hits}
+    return result | {"controller": {"format": 1, "K": policy.K, "offset": policy.offset}}
+
+
+def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
+    from stable_baselines3.common.logger import Logger
+
+    from cclqr_gym.scripts.training.curves import Curves
+
+    settings = job.settings()
+    model, tests = learners.make_learner(problem, settings), []
+
+    class Tested(Curves):
+        """Also tries the controller on separate data, often at first and then less so."""
+
+        due = 0.0
+
+        def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
+            super().write(key_values, key_excluded, step)
+            if step >= self.due:
+                found = on_test_data(problem, model.controller)
+                tests.append({"steps": step, "cost": found.cost, "risk": found.risk})
+                self.due = min(TEST_GROWTH * step, step + MAX_TEST_SPACING)
+
+    curves = Tested() if job.test_curve else Curves()
+    model.set_logger(Logger(None, [curves]))
+    model.learn(settings.budget())
+    results = {"training": learners.results(problem, settings, model), "curves": curves.rows, "tests": tests}
+    return learners.delivered(problem, model), results

@@ -1,0 +1,90 @@
+"""Run the jobs that are missing from a folder, on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from cclqr_gym import InputError, Problem
+from cclqr_gym.core.storage import plain, read_json, write_json
+
+from .jobs import FORMAT, Job, run_job
+
+Tasks = dict[str, tuple[Any, ...]]
+Finished = Iterator[tuple[str, dict[str, Any]]]
+
+
+def run_jobs(
+    problem: Problem, jobs: Sequence[Job], folder: Path, workers: int | None, scheduler: str | None
+) -> list[dict[str, Any]]:
+    """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again."""
+    content = plain(problem.to_dict())
+    keys = [job.key(content) for job in jobs]
+    named = dict(zip(keys, jobs, strict=True))
+    results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
+    tasks = {key: (content, job.model_dump(), version("cclqr-gym")) for key, job in named.items() if key not in results}
+    print(f"{len(named)} runs: {len(results)} done before, {len(tasks)} to do", flush=True)
+    if tasks:
+        for key, result in _on_cluster(tasks, scheduler) if scheduler else _locally(tasks, workers):
+            results[key] = result
+            if "error" not in result:
+                write_json(folder / f"{key}.json", result)
+            outcome = f"FAILED: {result['error']}" if "error" in result else f"{result['seconds']:.1f} s"
+            print(f"[{len(results)}/{len(named)}] {named[key]}: {outcome}", flush=True)
+    return [results[key] | {"job": named[key].model_dump(), "file": f"{key}.json"} for key in keys]
+
+
+def _stored(path: Path) -> dict[str, Any] | None:
+    try:
+        return read_json(path, FORMAT, ("simulated",))
+    except InputError:  # missing or damaged: either way it has to be run
+        return None
+
+
+def _keyed(key: str, *task: Any) -> tuple[str, dict[str, Any]]:
+    return key, run_job(*task)
+
+
+def _locally(tasks: Tasks, workers: int | None) -> Finished:
+    def pooled(keys: list[str], size: int) -> Finished:
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            pool = joblib.Parallel(size, return_as="generator_unordered", batch_size=1)
+            yield from pool(joblib.delayed(_keyed)(key, *tasks[key]) for key in keys)
+
+    left = list(tasks)
+    try:
+        for key, result in pooled(list(left), min(workers or joblib.cpu_count(), len(left))):
+            left.remove(key)
+            yield key, result
+    except BrokenExecutor:
+        # A dead process takes the pool with it. One job at a time, each in a process, shows which was to blame.
+        for key in left:
+            try:
+                yield from pooled([key], 2)
+            except BrokenExecutor:
+                yield key, {"error": "its process died; it may have run out of memory"}
+
+
+def _on_cluster(tasks: Tasks, scheduler: str) -> Finished:
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask; install this package with its extra, as in pip install ".[dask]"'
+        ) from None
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}") from None
+    with client:
+        if not client.nthreads():
+            print("waiting for a worker to join", flush=True)
+        futures = {client.submit(run_job, *task, pure=False): key for key, task in tasks.items()}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                yield futures[future], future.result()
+            except Exception as error:  # it killed every worker that tried it, or the scheduler went away
+                yield futures[future], {"error": f"{type(error).__name__}: {error}"}

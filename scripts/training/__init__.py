@@ -1,0 +1,1 @@
+"""One training run, for `train` and for the jobs of a sweep."""

@@ -1,0 +1,56 @@
+"""What happens beside a `train` run: the progress display, and checkpoints."""
+
+import time
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from stable_baselines3.common.callbacks import BaseCallback
+
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.scripts.runs import checkpoints
+
+from .curves import Curves
+
+CHECKPOINT_SECONDS = 1.0  # no more work than this is worth losing
+CHECKPOINT_SHARE = 0.03  # of the time, at most
+LINES = 5  # of progress, where there is no terminal
+LINE_GROWTH = 1.2  # in overtime they thin out, so that a long run prints only a few more
+OVERTIME = 1.1  # of the budget, which the last batch alone does not reach
+
+
+class ProgressCallback(BaseCallback):
+    """Shows a bar on a terminal, or a line for each fifth of the run elsewhere, and saves between updates."""
+
+    def __init__(self, folder: Path, curves: Curves, total: int) -> None:
+        super().__init__()
+        self.folder, self.curves, self.total = folder, curves, total
+        columns = BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn()
+        self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
+        self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
+        self._next_save, self._next_line = 0.0, total / LINES
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        if (start := time.monotonic()) >= self._next_save:
+            checkpoints.save(self.folder, self.model, self.curves.rows)
+            self._next_save = start + max(CHECKPOINT_SECONDS, (time.monotonic() - start) / CHECKPOINT_SHARE)
+
+    def _on_rollout_end(self) -> None:
+        steps, latest = self.model.num_timesteps, self.curves.latest
+        if not latest:
+            return
+        risk = [value for key, value in latest.items() if key.startswith("rollout/risk")]
+        lam = [value for key, value in latest.items() if key.startswith("multiplier/lam")]
+        status = f"{steps:>11,} steps  cost {latest['rollout/cost']:<8.5g} risk {percent(risk, 3)}"
+        status += f"  lam {numbers(lam, 3)}" if lam else ""
+        status += "  (not converged yet)" if steps > OVERTIME * self.total else ""
+        self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
+        if self.progress.disable and steps >= self._next_line:
+            print(status, flush=True)
+            self._next_line = max(self._next_line + self.total / LINES, LINE_GROWTH * steps)
+
+    def _on_training_end(self) -> None:
+        self.progress.update(self._task, description="checking the controller on fresh simulation")

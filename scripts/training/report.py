@@ -1,0 +1,86 @@
+"""What `train` prints at the end: its controller beside LQR and the optimum, and the verdict."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cclqr_gym import Controller, InfeasibleError, score
+from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.storage import read_json
+from cclqr_gym.exact.optimum import Solution
+from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.scripts.common.performance import cells, lqr, performance
+from cclqr_gym.scripts.common.printing import print_controller, print_table
+from cclqr_gym.scripts.runs import run_folder
+
+from . import learners
+
+RESULTS = ("cost", "risk", "basis", "lam", "converged", "verdict", "steps", "check_steps", "setbacks", "seconds")
+
+
+def report(folder: Path, settings: learners.Settings, reference: ExactReference) -> int:
+    """Print a finished run. Raises `InfeasibleError` if its delta was not met."""
+    results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
+    print()
+    print_controller(controller)
+    _print_comparison(settings, reference, controller, results)
+    checks = f", and {results['check_steps']:,} more for checks," if results["check_steps"] else ""
+    effort = f"{results['steps']:,} steps{checks} in {results['seconds']:.1f} s"
+    if results["converged"]:
+        print(f"Converged: {effort}.")
+    else:
+        print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume.")
+    if results["setbacks"]:
+        print(f"Updates that the data showed to be bad, and that were taken back: {results['setbacks']}.")
+    verdict = results["verdict"]
+    if verdict is not None:
+        print(
+            f"{'Met' if verdict['met'] else 'NOT MET'}: risk {percent(verdict['risk'])} on {verdict['steps']:,} "
+            f"fresh steps, below {percent(verdict['upper_bound'])} with 95 % confidence; "
+            f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
+        )
+    print(f"The controller and its picture are in {folder}")
+    print(
+        f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",
+        flush=True,
+    )
+    if results["basis"] == "diverges":
+        raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
+    if verdict is not None and not verdict["met"]:
+        raise InfeasibleError(f"delta was not shown to be met. {_remedy(reference)}")
+    return 0
+
+
+def _print_comparison(
+    settings: learners.Settings, reference: ExactReference, controller: Controller, results: dict[str, Any]
+) -> None:
+    problem = reference.problem
+    rows = {settings.algo.upper(): controller, "LQR": lqr(problem)}
+    if reference.optimum is not None:
+        rows["optimum"] = reference.optimum.controller
+    elif isinstance(reference.design, Solution):
+        rows["CLQR (approximate)"] = reference.design.controller
+    exploring = bool(np.any(reference.exploration)) and reference.optimum is not None
+    table = []
+    for name, each in rows.items():
+        row = [name, *cells(results if each is controller else performance(problem, each))]
+        if exploring:
+            noisy = score(problem, each, exploration=reference.exploration)
+            row += [f"{noisy.cost:.7g}", percent(noisy.risk, 5)]
+        if reference.optimum is not None:
+            gap = reference.gap(each)
+            row.append("-" if gap is None else f"{round(100 * gap, 4) + 0:.4f} %")
+        table.append(row)
+    last = [] if reference.optimum is None else ["gap" if settings.lam else "cost over optimum"]
+    print_table(["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table)
+    notes = ["* With the exploration noise of training."] * exploring
+    if settings.lam and reference.optimum is not None:
+        notes.append("The gap is in cost + lam·risk.")
+    print(" ".join(notes) + "\n" * bool(notes))
+
+
+def _remedy(reference: ExactReference) -> str:
+    if reference.is_exact and isinstance(reference.design, InfeasibleError):
+        return f"By the model, {reference.design}"
+    return f"Try more --steps with --resume, {'' if reference.affine else '--affine, '}or a larger delta"

@@ -1,0 +1,151 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from cclqr_gym import InputError, score
+from cclqr_gym.agents import GNPG, NPG, LinearDDPG
+from cclqr_gym.agents.common.sampling.batched import BatchedSampler
+from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
+
+ID = "ChanceConstrainedLQR-v0"
+every = pytest.mark.parametrize("algorithm", [NPG, GNPG, LinearDDPG])
+
+
+def trained(algorithm, seed=0, **options):
+    quick = {"learning_starts": 500, "batch_size": 32} if algorithm is LinearDDPG else {}
+    model = algorithm("LinearPolicy", gym.make_vec(ID, 32), seed=seed, **quick | options)
+    return model.learn(3200 if quick else 60_000)
+
+
+@every
+def test_seeds(algorithm):
+    first, same, other = (trained(algorithm, seed).controller.K for seed in (0, 0, 1))
+    assert (first == same).all() and (first != other).any()
+
+
+@every
+def test_save_load_predict_and_go_on(algorithm, tmp_path):
+    model, x = trained(algorithm, affine=True, delta=0.2), np.arange(12.0).reshape(3, 4)
+    model.save(tmp_path / "model")
+    loaded = algorithm.load(tmp_path / "model")
+    expected = model.controller.offset - x @ model.controller.K.T
+    assert (loaded.predict(x, deterministic=True)[0] == expected).all()
+    assert loaded.predict(x[0])[0].shape == (2,) and loaded.verdict.met == model.verdict.met
+    assert np.isfinite(evaluate_policy(loaded, Monitor(gym.make(ID, max_episode_steps=20)))[0])
+    loaded.set_env(ChanceConstrainedLQRVecEnv(32, lam=50))
+    assert loaded.learn(3200, reset_num_timesteps=False).num_timesteps > model.num_timesteps
+    assert (loaded.controller.K != model.controller.K).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("algorithm", "critic"), [(NPG, "quadratic"), (GNPG, "mlp")])
+def test_ten_and_ten_updates_are_twenty(algorithm, critic, tmp_path):
+    def update(model, count):
+        for _ in range(count):
+            model.learn(1, reset_num_timesteps=False)
+        return model
+
+    def fresh():
+        return algorithm("LinearPolicy", gym.make(ID, problem="dcdc"), delta=0.09, critic=critic, seed=3)
+
+    half = fresh().learn(800_000)
+    half.save(tmp_path / "half")
+    resumed = update(algorithm.load(tmp_path / "half", gym.make(ID, problem="dcdc")), 10)
+    whole = fresh().learn(resumed.num_timesteps)
+    assert (whole.controller.K == resumed.controller.K).all() and whole.lam == resumed.lam
+
+
+@pytest.mark.filterwarnings("ignore:rich is experimental")
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper])
+def test_callbacks_count_steps(wrap, tmp_path):
+    evaluator = EvalCallback(Monitor(gym.make(ID, max_episode_steps=5)), eval_freq=5000, verbose=0)
+    saver = CheckpointCallback(8000, tmp_path)
+    model = NPG("LinearPolicy", wrap(gym.make(ID)), seed=0).learn(17_000, [evaluator, saver], progress_bar=True)
+    assert evaluator.n_calls == model.num_timesteps >= 17_000 and np.isfinite(evaluator.best_mean_reward)
+    assert (tmp_path / "rl_model_16000_steps.zip").exists()
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper])
+def test_a_callback_sees_each_step_and_can_stop_the_run(wrap):
+    class Stop(BaseCallback):
+        def _on_step(self):
+            info = self.locals["infos"][0]
+            assert self.locals["rewards"][0] == pytest.approx(1 - info["quadratic_cost"] - 10 * info["cost"], rel=1e-5)
+            return self.n_calls < 100
+
+    stop = Stop()
+    assert NPG("LinearPolicy", wrap(gym.make(ID)), seed=0).learn(10**9, stop).num_timesteps < 30_000
+    assert stop.n_calls == 100
+
+
+def test_only_an_unaltered_environment_is_batched():
+    def is_batched(env):
+        return isinstance(make_sampler(NPG("LinearPolicy", env).env, 0), BatchedSampler)
+
+    assert all(map(is_batched, (ID, gym.make(ID), gym.make_vec(ID, 3), make_vec_env(ID, 3))))
+    assert not is_batched(gym.wrappers.TransformReward(gym.make(ID), abs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Pendulum-v1", "MountainCarContinuous-v0"])
+def test_nonlinear_environments_give_finite_actions_within_bounds(name):
+    model = GNPG("LinearPolicy", name, seed=0).learn(40_000)
+    assert model.action_space.contains(model.predict(model.observation_space.sample())[0].astype(np.float32))
+
+
+def test_tensorboard(tmp_path):
+    model = trained(NPG, tensorboard_log=str(tmp_path), delta=0.1)
+    model.logger.close()
+    events = EventAccumulator(str(tmp_path / "NPG_1")).Reload()
+    names = "rollout/return rollout/cost rollout/risk train/gradient_norm train/critic_loss train/step_size"
+    for name in (*names.split(), "exact/gap_percent", "multiplier/lam"):
+        assert events.Scalars(name)[-1].step == model.num_timesteps
+
+
+@pytest.mark.parametrize(
+    ("env", "options", "message"),
+    [
+        ("CartPole-v1", {}, "continuous actions"),
+        (ID, {"critic": "mpl"}, "mlp"),
+        (ID, {"delta": 10}, "10%"),
+        (ID, {"initial_gain": [1]}, "2 x 4"),
+    ],
+)
+def test_bad_arguments(env, options, message):
+    with pytest.raises(InputError, match=message):
+        NPG("LinearPolicy", env, **options)
+
+
+def test_a_logging_wrapper_keeps_the_set_point(scalar):
+    problem = scalar.replace(A=0.5, target=10, constraints={"q": 1, "epsilon": 12, "delta": 0.1})
+    env = VecMonitor(ChanceConstrainedLQRVecEnv(128, problem=problem, lam=0))
+    controller = NPG("LinearPolicy", env, seed=0).learn(200_000).controller
+    assert score(problem, controller).cost < 1.01 * score(problem, problem.lqr_gain).cost
+    with pytest.warns(UserWarning, match="normalised observations"):
+        NPG("LinearPolicy", VecNormalize(env))
+
+
+@every
+def test_a_verdict_lapses_with_its_policy(algorithm):
+    model = trained(algorithm, delta=0.5)
+    assert model.verdict.met
+    model.set_parameters(trained(algorithm, seed=1).get_parameters())
+    assert model.verdict is None and not model.converged
+
+
+def test_load_can_change_the_goal(tmp_path):
+    trained(NPG).save(tmp_path / "model")
+    model = NPG.load(tmp_path / "model", gym.make(ID), delta=0.12).learn(3e6)
+    assert model.verdict.met and score("uav", model.controller).risk[0] == pytest.approx(0.12, abs=0.005)
+
+
+def test_the_search_for_a_start_is_counted_but_leaves_steps_to_learn_with():
+    model = NPG("LinearPolicy", gym.make(ID, problem="dcdc"), seed=0).learn(40_000)
+    assert model.num_timesteps > 60_000 and model._n_updates >= 2

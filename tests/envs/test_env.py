@@ -1,0 +1,160 @@
+import subprocess
+import sys
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common import env_checker
+
+from cclqr_gym import InputError, load_problem
+from cclqr_gym.envs.dynamics import Dynamics
+from cclqr_gym.envs.simulator import Simulator
+from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
+from cclqr_gym.wrappers import SafetyGymnasiumStep, StabilisedActions
+
+ID = "ChanceConstrainedLQR-v0"
+
+
+@pytest.mark.parametrize("check", [check_env, env_checker.check_env])
+def test_both_libraries_accept_the_environment(check):
+    with warnings.catch_warnings():
+        for expected in ("observation space m..imum value is -?infinity", "symmetric and normalized"):
+            warnings.filterwarnings("ignore", f"(?s).*{expected}")
+        check(gym.make(ID).unwrapped)
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, cclqr_gym; print(*{'torch', 'cvxpy', 'matplotlib', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_a_step_is_the_papers(uav):
+    env = gym.make(ID, problem=uav.replace(noise=0), lam=10)
+    env.reset(options={"state": [4, 2, 0, 0]})
+    x, reward, terminated, truncated, info = env.step(np.array([0, 2.0]))
+    assert x.tolist() == [5, 2, 0.25, 1]
+    assert (info["quadratic_cost"], info["cost"]) == pytest.approx((16 + 0.4 + 4, 1))
+    assert (reward, terminated, truncated) == (pytest.approx(-20.4 - 10 * 0.9), False, False)
+
+
+def test_the_three_environments_agree():
+    limits = [{"state": "air", "lower": 20.9, "delta": 0.1}, {"input": "heat", "upper": 6, "delta": 0.2}]
+    limits.append({"quadratic": [1, 0, 0], "epsilon": 36**2, "delta": 0.3})
+    arguments = {"problem": load_problem("building").replace(noise=0, constraints=limits), "lam": [3, 5, 7]}
+    single, vector = gym.make(ID, **arguments), gym.make_vec(ID, 2, **arguments)
+    vec = ChanceConstrainedLQRVecEnv(2, **arguments)
+    single.reset(), vector.reset(), vec.reset()
+    for u in np.random.default_rng(0).uniform(-6, 10, (40, 2, 1)):
+        x, reward, _, _, info = single.step(u[1])
+        xs, rewards, _, _, infos = vector.step(u)
+        ys, returns, _, dicts = vec.step(u)
+        np.testing.assert_allclose([xs[1], ys[1]], [x, x])
+        np.testing.assert_allclose([rewards[1], returns[1]], reward)
+        assert infos["cost"][1] == dicts[1]["cost"] == info["cost"]
+
+
+@pytest.mark.parametrize(("name", "sign", "limit"), [("building", 1, 7), ("uav-wind", 1, None), ("uav", -3, 50)])
+def test_the_compiled_rollout_matches_the_definition(name, sign, limit):
+    problem = load_problem(name)
+    K, L = sign * problem.lqr_gain, 5 * np.tril(np.ones((problem.m, problem.m)))
+    fast, plain = (Simulator(Dynamics(problem, 4), 5, limit, seed=1) for _ in range(2))
+    found, xi = fast.run_linear(K, problem.linear_offset(K), L, 60)
+    plain.rng.integers(2**64, size=xi.size // 2, dtype=np.uint64)  # the draws that made xi
+    push = (L @ xi + problem.linear_offset(K)[:, None]).reshape(problem.m, 60, 5)
+    expected = plain.run(lambda t, x: push[:, t] - K @ x, 60)
+    assert found.diverged.any() == (sign < 0)
+    for field in ("states", "actions", "rewards", "done", "final_states", "diverged", "violations"):
+        np.testing.assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-9, atol=1e-9)
+
+
+def test_time_limits_truncate_and_reset_as_each_library_expects(scalar):
+    problem, u = scalar.replace(noise=0), np.ones((2, 1))
+    vector, vec = (
+        gym.make_vec(ID, 2, problem=problem, max_episode_steps=3),
+        ChanceConstrainedLQRVecEnv(2, 3, problem),
+    )
+    vector.reset(), vec.reset()
+    steps = [vector.step(u) for _ in range(8)]
+    assert [step[0][0, 0] for step in steps] == [1, 2, 3, 0] * 2
+    assert [step[3][0] for step in steps] == [False, False, True, False] * 2
+    assert not any(step[2].any() for step in steps) and steps[3][1].tolist() == [0, 0]
+    x, _, done, infos = [vec.step(u) for _ in range(3)][-1]
+    assert (x[1], done[1], infos[1]["terminal_observation"], infos[1]["TimeLimit.truncated"]) == (
+        0,
+        True,
+        3,
+        True,
+    )
+
+
+def test_divergence_truncates_with_finite_numbers_and_a_bad_return(scalar):
+    env = gym.make(ID, problem=scalar.replace(A=1.5))
+
+    def episode(gain):
+        x, total = env.reset(seed=0)[0], 0
+        for _ in range(300):
+            x, reward, terminated, truncated, info = env.step(-gain * x)
+            total += reward
+            assert not terminated
+            if truncated:
+                break
+        return total, info["diverged"]
+
+    (unstable, diverged), (barely_stable, also) = episode(0), episode(0.51)
+    assert diverged and not also and -np.inf < unstable < barely_stable
+
+
+@pytest.mark.parametrize(("action", "message"), [([np.nan, 0], "NaN"), ([1], "shape"), ([[1, 2]], "shape")])
+def test_bad_actions(action, message):
+    for env, given in (
+        (gym.make(ID), action),
+        (gym.make_vec(ID, 1), [action]),
+        (ChanceConstrainedLQRVecEnv(), [action]),
+    ):
+        env.reset()
+        with pytest.raises(InputError, match=message):
+            env.step(np.array(given))
+
+
+def test_seeds_repeat_and_adjacent_ones_share_nothing():
+    def starts(seed):
+        env = ChanceConstrainedLQRVecEnv(8)
+        env.seed(seed)
+        return set(env.reset()[:, 0])
+
+    assert starts(0) == starts(0) and not starts(0) & starts(1)
+
+
+def test_rendering_shows_the_limit():
+    env, vector = gym.make(ID, render_mode="rgb_array"), gym.make_vec(ID, 2, render_mode="rgb_array")
+    env.reset(seed=0), vector.reset(seed=0)
+    first = env.render()
+    env.step(np.zeros(2))
+    assert first.dtype == np.uint8 and (first == (0xD5, 0x5E, 0)).all(axis=2).sum() > 200
+    assert (env.render() != first).any()
+    assert [frame.shape for frame in vector.render()] == [first.shape] * 2
+
+
+def test_the_wrappers(uav):
+    env = SafetyGymnasiumStep(StabilisedActions(gym.make(ID, problem=uav.replace(noise=0)), scale=10))
+    env.reset(options={"state": [10, 0, 0, 0]})
+    x, reward, cost, *_ = env.step(np.array([0.5, 7]))
+    u = np.array([-2 + 5, 10])
+    np.testing.assert_allclose(x, uav.A[:, 0] * 10 + uav.B @ u)
+    assert (reward, cost) == (pytest.approx(-100 - u @ u), 1)
+    with pytest.raises(InputError, match="stabilising gain"):
+        StabilisedActions(gym.make(ID, problem="dcdc"))
+
+
+def test_the_single_environment_meets_the_right_noise(uav):
+    env = gym.make(ID, max_episode_steps=-1)
+    x, w = env.reset(seed=0)[0], []
+    for _ in range(10_000):
+        u = -uav.lqr_gain @ x
+        after, *_, info = env.step(u)
+        assert info["cost"] == (uav.constraints[0].q @ after >= 5)
+        w.append(after - uav.A @ x - uav.B @ u)
+        x = after
+    np.testing.assert_allclose(np.var(w, axis=0), np.diag(uav.noise.w_covariance), rtol=0.05)

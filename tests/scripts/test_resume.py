@@ -1,0 +1,100 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from cclqr_gym import Controller, score
+from cclqr_gym.agents import LinearDDPG
+from cclqr_gym.scripts.runs import checkpoints
+from cclqr_gym.scripts.training import callbacks
+
+TRAIN = ("train", "--algo", "gnpg", "--delta", "0.1", "--steps", "1.2e7", "--out")
+SHORT = ("train", "--lam", "10", "--out", "run", "--steps")
+
+
+def outcome(folder):
+    return Path(folder, "controller.json").read_text(), json.loads(Path(folder, "results.json").read_text())["lam"]
+
+
+def interrupt(number):
+    """Start or resume the run in a process of its own, and signal it after it has saved some progress."""
+    script, previous = Path(__file__).parents[2] / "scripts" / "train.py", Path("cut", checkpoints.PREVIOUS)
+    with subprocess.Popen(
+        [sys.executable, script, *TRAIN[1:], "cut", "--resume"], stderr=subprocess.PIPE, text=True
+    ) as process:
+        seen = previous.stat().st_mtime_ns if previous.exists() else 0
+        deadline = time.monotonic() + 120
+        while process.poll() is None and time.monotonic() < deadline:
+            try:
+                if previous.stat().st_mtime_ns != seen:
+                    break
+            except FileNotFoundError:
+                pass
+            time.sleep(0.005)
+        process.send_signal(number)
+        errors = process.communicate()[1]
+        return process.returncode, errors
+
+
+@pytest.mark.slow
+def test_ctrl_c_and_kill_change_nothing(cclqr):
+    assert cclqr(*TRAIN, "whole")[0] == 0
+    status, errors = interrupt(signal.SIGINT)
+    assert status == 130 and "--resume" in errors and "Traceback" not in errors
+    assert score("uav", Controller.load("cut")).stable
+    assert interrupt(signal.SIGKILL)[0] == -signal.SIGKILL
+    status, out, _ = cclqr(*TRAIN, "cut", "--resume")
+    assert status == 0 and "resuming at" in out and outcome("cut") == outcome("whole")
+
+
+@pytest.mark.slow
+def test_a_run_can_be_made_longer_but_not_otherwise_changed(cclqr):
+    cclqr(*SHORT, 2e5), cclqr(*SHORT, 4e5, "--resume"), cclqr(*SHORT, 4e5, "--out", "whole")
+    assert outcome("run") == outcome("whole")
+    for change in (("--seed", 1), ("--problem", "dcdc"), ("--steps", 1e5)):
+        assert cclqr(*SHORT, 4e5, "--resume", *change)[0] == 2
+
+
+def test_a_damaged_checkpoint_is_named_and_kept(cclqr):
+    cclqr(*SHORT, 1e5)
+    before, path = outcome("run"), Path("run", checkpoints.LATEST)
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    status, _, err = cclqr(*SHORT, 2e5, "--resume")
+    assert status == 2 and "checkpoint.zip is damaged" in err
+    assert path.read_bytes() == content and outcome("run") == before
+
+
+@pytest.mark.slow
+def test_a_full_disk_loses_nothing(cclqr, monkeypatch):
+    calls, sync = [], os.fsync
+
+    def filling(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 6:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", filling)
+        patch.setattr(callbacks, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(callbacks, "CHECKPOINT_SHARE", 1e9)
+        status, _, err = cclqr(*SHORT, 2e5)
+    assert status == 2 and "No space left" in err and not list(Path("run").glob(".*"))
+    assert "resuming at" in cclqr(*SHORT, 2e5, "--resume")[1]
+    cclqr(*SHORT, 2e5, "--out", "whole")
+    assert outcome("run") == outcome("whole")
+
+
+def test_ddpg_resumes_with_its_replay_buffer(cclqr):
+    cclqr(*SHORT, 10_240, "--algo", "ddpg")
+    assert cclqr(*SHORT, 12_800, "--algo", "ddpg", "--resume")[0] == 0
+    model = checkpoints.load(Path("run"), LinearDDPG, None)[0]
+    assert model.replay_buffer.size() * 64 == pytest.approx(12_800, abs=64)

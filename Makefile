@@ -1,12 +1,14 @@
 # `make train` and `make test` set up .venv on first use.
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 # --no-compile: most modules of the dependencies are never imported, and compiling them is half of the wait.
-PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
-.PHONY: train test test-slow lint benchmark
+.PHONY: train test test-slow test-lowest test-newest lint benchmark
 
 train: $(VENV)/.installed
 	$(BIN)/python scripts/train.py --algo npg --lam 10
@@ -16,6 +18,17 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+# Each of these has an environment of its own, whose torch may be a download of several GB.
+test-lowest: build/lowest.txt
+	$(MAKE) --keep-going test test-slow VENV=.venv-lowest CONSTRAINTS=$<
+
+test-newest:
+	$(MAKE) --keep-going test test-slow VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+
+build/lowest.txt: pyproject.toml .ci/lowest.py
+	mkdir -p build
+	$(PYTHON) .ci/lowest.py > $@
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -28,12 +41,12 @@ benchmark: $(VENV)/.installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	@echo "Installing into $(VENV), which takes a minute or two"
 	$(PIP) --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	@echo "Installing into $(VENV) with the development tools, which takes a minute or two"
 	$(PIP) --editable ".[dev]"
 	touch $(VENV)/.installed $@

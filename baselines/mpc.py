@@ -15,6 +15,8 @@ from .planner import Planner
 
 # A large batch is planned in parts that hold about this many numbers, so that they stay in the cache.
 CHUNK = 2**16
+# The planner's matrices grow as the horizon squared, and a decision would take hours well before these.
+MAX_SCENARIOS, MAX_HORIZON = 100_000, 2000
 # Without a stream of its own, a policy seeded like its environment would draw the very noise that is to come.
 STREAM = int.from_bytes(b"MPC")
 
@@ -55,8 +57,8 @@ class ScenarioMPC(FixedPolicy):
         super().__init__(problem, lam=lam, scenarios=scenarios, horizon=horizon, seed=seed, node_limit=node_limit)
         require_linear(self.problem, "scenario MPC")
         self.lam = multipliers(lam, len(self.problem.constraints))
-        self.scenarios = check.count("scenarios", scenarios)
-        self.horizon = check.count("horizon", horizon)
+        self.scenarios = check.count("scenarios", scenarios, 1, MAX_SCENARIOS)
+        self.horizon = check.count("horizon", horizon, 1, MAX_HORIZON)
         self.planner = Planner(self.problem, self.lam, self.horizon, check.count("node_limit", node_limit))
         entropy = None if seed is None else check.count("seed", seed, 0)
         self.rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(STREAM,)))

@@ -13,6 +13,7 @@ import math
 import numpy as np
 from numba import njit
 
+from cclqr_gym.core.jit import jit
 from cclqr_gym.core.validation import Array
 
 # A row whose squared distance from the span of the active rows is below this depends on them.
@@ -23,7 +24,7 @@ GAP = 1e-12
 ITERATIONS_PER_ROW = 20
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def search(
     gram: Array, steps: Array, price: Array, tolerance: Array, node_limit: int, duals: Array, proven: Array
 ) -> None:
@@ -70,7 +71,7 @@ def search(
         proven[p] = sound and top < 0
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@jit(error_model="numpy", inline="always")
 def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crossed: Array, slack: float) -> int:
     """Replace the top node by those of its parts that can cost under `slack` more. Returns the new top."""
     rows = len(y)
@@ -115,7 +116,7 @@ def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crosse
     return top + 1
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@jit(error_model="numpy", inline="always")
 def _project(
     gram: Array,
     ceiling: Array,
@@ -188,7 +189,7 @@ def _project(
     return math.nan, 0
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@jit(error_model="numpy", inline="always")
 def _factor(gram: Array, active: Array, first: int, size: int, root: Array) -> bool:
     """Redo the Cholesky factor from row `first` on. True if the last row depends on the others."""
     pivot = 1.0

@@ -13,7 +13,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 from . import constraints as constraints  # pickles name classes by these two paths, and cloudpickle imports nothing
 from . import noise as noise
-from .core.errors import InfeasibleError, InputError
+from .core.errors import InfeasibleError, InputError, InputWarning
 from .envs.evaluation import evaluate
 from .exact.optimum import solve
 from .exact.scoring import score
@@ -25,6 +25,7 @@ __all__ = [
     "Controller",
     "InfeasibleError",
     "InputError",
+    "InputWarning",
     "Problem",
     "evaluate",
     "load_problem",

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -10,6 +9,7 @@ from typing import NoReturn
 
 from cclqr_gym import InfeasibleError, InputError
 from cclqr_gym.core.validation import choice
+from cclqr_gym.scripts.common.console import safe_console
 from cclqr_gym.scripts.common.exit_status import BAD_INPUT, INTERRUPTED, NOT_MET
 
 # Each names a module with `add_arguments(parser)` and `run(args) -> exit status`. Only the chosen one is imported.
@@ -41,6 +41,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             module.add_arguments(command)
             command.set_defaults(run=module.run, parser=command)
     args, unknown = parser.parse_known_args(arguments)
+    if unknown and not unknown[0].startswith("-"):
+        flag = "; a problem comes after --problem" if "--problem" in args.parser._option_string_actions else ""
+        args.parser.error(f"{unknown[0]!r} is one argument too many, and follows no flag that takes it{flag}")
     if unknown:
         choice("argument", unknown[0].split("=")[0], args.parser._option_string_actions)
         args.parser.error(f"unknown argument {unknown[0]}")
@@ -50,15 +53,13 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 done, 2 bad input, 3 the constraint is not met."""
     try:
-        args = _parse(sys.argv[1:] if arguments is None else arguments)
-        return args.run(args)
+        with safe_console():
+            args = _parse(sys.argv[1:] if arguments is None else arguments)
+            return args.run(args)
     except InputError as error:
         status, message = BAD_INPUT, str(error)
     except InfeasibleError as error:
         status, message = NOT_MET, str(error)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except OSError as error:
         where = f"cannot write {error.filename}: " if error.filename else ""
         status, message = BAD_INPUT, f"{where}{error.strerror or error}. Files saved before are intact"
@@ -66,5 +67,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status, message = BAD_INPUT, "there is not enough memory for that; lower the sizes that you asked for"
     except KeyboardInterrupt:
         status, message = INTERRUPTED, "interrupted"
-    print(f"error: {message}", file=sys.stderr)
+    with safe_console():
+        print(f"error: {message}", file=sys.stderr)
     return status

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,12 +18,14 @@ from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
 from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.console import warn
 from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.common.printing import print_table
 
 BASELINES = ("lqr", "clqr", "mpc")
 # The default steps: about a second for a gain, and a minute for MPC.
 STEPS, MPC_STEPS = 1_000_000, 200_000
+SAME_PERIOD = 0.01  # a fitted period is rounded, and a clock drifts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +59,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     names = [
-        name if Path(name).exists() or "/" in name else choice("controller", name, BASELINES)
+        name
+        if Path(name).exists() or Path(name).suffix or Path(name).name != name
+        else choice("controller", name, BASELINES)
         for name in args.controllers
     ]
     problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
@@ -111,14 +116,17 @@ def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: 
             f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, unlike {problem.name}; "
             "name its plant with --problem"
         )
+    if set(controller.states) == set(problem.states) and controller.states != problem.states:
+        raise InputError(f"{name} takes the states in the order {', '.join(controller.states)}, unlike {problem.name}")
+    if controller.dt and problem.dt and not math.isclose(controller.dt, problem.dt, rel_tol=SAME_PERIOD):
+        warn(f"{name} is made for dt = {controller.dt:g}, but runs here at {problem.name}'s dt = {problem.dt:g}")
     return controller
 
 
 def _entry(name: str, policy: Any, found: Evaluation) -> dict[str, Any]:
     exact = None if found.diverged else found.exact
     notes = [] if exact is None else [f"not exact: {caveat}" for caveat in exact.caveats]
-    if not found.settled and not found.diverged:
-        notes.append("the loop is too slow to settle within the burn-in, so the simulated figures are biased")
+    notes += found.caveats
     entry = {"name": name} | {
         key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")
     }
@@ -138,7 +146,7 @@ def _cells(entry: dict[str, Any], found: Evaluation, first: Evaluation) -> list[
     if found.diverged:
         return ["diverges", "", "", "", "", time]
     difference = ""
-    if found is not first and not first.diverged:
+    if found is not first and math.isfinite(found.cost_ci[1] + first.cost_ci[1]):
         low, high = mean_interval(found.replica_costs - first.replica_costs)
         difference = f"{(low + high) / 2:+.3g} ± {(high - low) / 2:.2g}"
     risks = [
@@ -146,7 +154,7 @@ def _cells(entry: dict[str, Any], found: Evaluation, first: Evaluation) -> list[
         for r, (low, high) in zip(found.risk, found.risk_ci, strict=True)
     ]
     return [
-        f"{found.cost:.5g} ± {found.cost_ci[1] - found.cost:.2g}",
+        f"{found.cost:.5g} ± " + (f"{margin:.2g}" if math.isfinite(margin := found.cost_ci[1] - found.cost) else "?"),
         "" if entry["exact_cost"] is None else f"{entry['exact_cost']:.5g}",
         difference,
         "\n".join(risks),

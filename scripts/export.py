@@ -6,7 +6,11 @@ from pathlib import Path
 
 from cclqr_gym import Controller, InputError
 from cclqr_gym.codegen.formats import FORMATS, export
+from cclqr_gym.core.storage import read_json
 from cclqr_gym.scripts.cli import main
+from cclqr_gym.scripts.common.console import warn
+from cclqr_gym.scripts.common.performance import MET
+from cclqr_gym.scripts.runs import run_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +32,21 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out} is the controller itself; choose another --out")
     export(Controller.load(source), args.out, args.format, overwrite=args.overwrite)
     print(f"Wrote {args.out}")
+    if source.name == "controller.json" and (doubt := _doubt(source.parent)):
+        warn(f"{doubt}, so nothing vouches for this controller")
     return 0
+
+
+def _doubt(folder: Path) -> str:
+    """What a controller's run folder says against it."""
+    try:
+        results = read_json(folder / "results.json", run_folder.FORMAT)
+    except InputError:
+        return "its run has not finished" if (folder / "run.json").exists() else ""
+    if results.get("basis") == "diverges":
+        return "its run found that it diverges"
+    is_met = (results.get("verdict") or {"met": True})["met"] and results.get("delta_status", MET) == MET
+    return "" if is_met else "its run did not show that it keeps delta"
 
 
 if __name__ == "__main__":

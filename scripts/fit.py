@@ -3,7 +3,6 @@
 import argparse
 import hashlib
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,10 @@ from cclqr_gym.fitting.pipeline import Fit, fit
 from cclqr_gym.fitting.tightening import Design, checked_confidence
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
+from cclqr_gym.scripts.common.console import warn
 from cclqr_gym.scripts.common.printing import print_controller, print_table
 from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.scripts.runs.output import RUN_DRAFT, OutputFolder, open_output
 from cclqr_gym.tables.cells import DATE_ORDERS, DECIMALS
 
 READING = ("time", "columns", "decimal", "date_order", "sheet")
@@ -48,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     log.add_argument("--time", metavar="COLUMN", help="the time column, or none for evenly spaced rows")
     log.add_argument(
         "--columns",
-        type=options.each(str),
+        type=lambda text: text.split(","),
         metavar="A,B,...",
         help="every column's name, if it has no header",
     )
@@ -58,36 +59,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cclqr_gym.core import figures
-
     checked_confidence(args.confidence)
-    folder = args.out or run_folder.default_folders("fit", args.log.stem)[-1]
-    run_folder.require_free(folder, args.overwrite)
+    with open_output(args.out) if args.out else run_folder.open_new("fit", args.log.stem) as folder:
+        run_folder.require_room(folder, "fit", args.overwrite)
+        _fit_into(folder, args)
+    return 0
+
+
+def _fit_into(folder: OutputFolder, args: argparse.Namespace) -> None:
     reading = {key: getattr(args, key) for key in READING}
     fitted = fit(args.log, args.problem, delta=args.delta, **reading)
     _print_fit(fitted)
-    _warn(fitted.notes)
+    for note in fitted.notes:
+        warn(note)
     designing = {key: getattr(args, key) for key in ("affine", "confidence", "seed")}
     settings = _sources(args) | {"delta": args.delta} | designing | reading
 
-    def save_model() -> None:
-        run_folder.begin(folder, "fit", settings, fitted.problem)
-        figures.save(fitted.figure(), folder / "fit.png")
+    def save(design: Design | None) -> None:
+        with run_folder.replacing(folder, []) as draft:
+            run_folder.describe(draft, "fit", settings, fitted.problem)
+            run_folder.draw(draft, "fit.png", fitted.figure)
+            if design is not None:
+                run_folder.finish(draft, fitted.problem, design.controller, _results(fitted, design))
 
     try:
         design = fitted.design(**designing)
     except (InfeasibleError, InputError) as error:
-        # The model is of use without a controller, but is not worth a finished run.
-        if (folder / "results.json").exists():
+        # The model is of use without a controller, but is not worth a run that has one, or can be resumed.
+        if set(run_folder.old_run(folder)) - {"run.json", "problem.json", "fit.png"} or folder.draft(RUN_DRAFT):
             raise
-        save_model()
-        raise type(error)(f"{error}. The fitted problem is in {folder / 'problem.json'}") from None
-    save_model()
-    run_folder.finish(folder, fitted.problem, design.controller, _results(fitted, design))
-    _print_design(fitted, design)
-    _warn(design.notes)
-    print(f"Wrote {folder}")
-    return 0
+        save(None)
+        raise type(error)(f"{error}. The fitted problem is in {folder.path / 'problem.json'}") from None
+    save(design)
+    _print_design(fitted, design, folder.path)
+    for note in design.notes:
+        warn(note)
+    print(f"Wrote {folder.path}")
 
 
 def _sources(args: argparse.Namespace) -> dict[str, Any]:
@@ -99,15 +106,9 @@ def _sources(args: argparse.Namespace) -> dict[str, Any]:
     return {"log": str(args.log), "log_sha256": digest, "problem": args.problem}
 
 
-def _warn(notes: Iterable[str]) -> None:
-    sys.stdout.flush()
-    for note in notes:
-        print(f"warning: {note}", file=sys.stderr)
-
-
 def _print_fit(fitted: Fit) -> None:
     log, problem, test = fitted.model.log, fitted.problem, fitted.held_out
-    period = "" if problem.dt is None else f", dt = {problem.dt:g}"
+    period = "" if problem.dt is None else f", dt = {problem.dt:g} {problem.time_unit or 'in the unit of the log'}"
     print(f"{problem.name}: {len(log.starts):,} transitions from {len(log.values):,} rows{period}\n")
     headers, columns = ["held-out RMS error"], []
     for steps in test.error:
@@ -119,9 +120,9 @@ def _print_fit(fitted: Fit) -> None:
         print(f"target {numbers(problem.target, 5)}; operating input {numbers(problem.operating_input, 5)}\n")
 
 
-def _print_design(fitted: Fit, design: Design) -> None:
+def _print_design(fitted: Fit, design: Design, folder: Path) -> None:
     problem = fitted.problem
-    print_controller(design.controller)
+    print_controller(design.controller, folder)
     rows = zip(problem.labels(), design.risk, design.risk_bound, problem.deltas, strict=True)
     print_table(
         ["risk", "estimate", f"bound at {percent(design.confidence)} confidence", "delta"],

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections import deque
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.problem.definition import multipliers
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
-from cclqr_gym.scripts.common.performance import cells, lqr, misses, performance
+from cclqr_gym.scripts.common.console import warn
+from cclqr_gym.scripts.common.performance import MET, MISSED, UNCONFIRMED, cells, delta_status, lqr, performance
 from cclqr_gym.scripts.common.printing import print_controller, print_table
 from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.scripts.runs.output import open_output
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
 AGREEMENT = 1e-4  # the accuracy that the manual promises of every method
@@ -38,29 +41,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem).with_delta(args.delta)
-    if args.out:
-        run_folder.require_free(args.out, args.overwrite)
-    solution = _solution(problem, args)
-    figures = performance(problem, solution.controller)
-    _print_solution(problem, args, solution, figures)
-    if args.out:
-        settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
-        run_folder.begin(args.out, "solve", settings, problem)
-        results = figures | {"lam": solution.lam, "caveats": solution.score.caveats}
-        run_folder.finish(args.out, problem, solution.controller, results)
-        print(f"Wrote controller.json and summary.png to {args.out}")
-    sys.stdout.flush()
+    with open_output(args.out) if args.out else nullcontext() as folder:
+        keeps = run_folder.require_room(folder, "solve", args.overwrite, problem) if folder else []
+        solution = _solution(problem, args)
+        figures = performance(problem, solution.controller)
+        if args.lam is None:
+            figures["delta_status"] = delta_status(problem.deltas, figures)
+        _print_solution(problem, args, solution, figures)
+        if folder:
+            with run_folder.replacing(folder, keeps) as draft:
+                settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
+                run_folder.describe(draft, "solve", settings, problem)
+                results = figures | {"lam": solution.lam, "caveats": solution.score.caveats, "local": solution.local}
+                run_folder.finish(draft, problem, solution.controller, results)
+            print(f"Wrote controller.json and summary.png to {args.out}")
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
-    if args.lam is None and "risk_ci" in figures and misses(problem, figures["risk_ci"], 1.0):
-        message = (
-            f"the design's simulated risk is {percent(figures['risk'], 3)}, above delta = {percent(problem.deltas)}. "
-            "Use train, which needs none of its assumptions"
-        )
-        if misses(problem, figures["risk_ci"]):
-            raise InfeasibleError(message)
-        print(f"warning: {message}", file=sys.stderr)
+    if figures.get("delta_status", MET) != MET:
+        _report_doubt(problem, figures)
     return 0
+
+
+def _report_doubt(problem: Problem, figures: dict[str, Any]) -> None:
+    """Say that a design which had to approximate has missed delta, or may have."""
+    risk, delta = percent(figures["risk"], 3), percent(problem.deltas)
+    remedy = "Use train, which needs none of its assumptions"
+    if figures["delta_status"] == UNCONFIRMED:
+        bound = percent(figures["risk_ci"][:, 1], 3)
+        warn(f"simulation cannot tell whether delta = {delta} is kept: the risk may be as high as {bound}. {remedy}")
+        return
+    message = f"the design's simulated risk is {risk}, above delta = {delta}. {remedy}"
+    if figures["delta_status"] == MISSED:
+        raise InfeasibleError(message)
+    warn(message)
 
 
 def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
@@ -92,7 +105,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
 def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
     goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
     print(f"{problem.name}, {goal}, by {args.method}\n")
-    print_controller(solution.controller)
+    print_controller(solution.controller, args.out)
     base, design = performance(problem, lqr(problem)), solution.score
     rows = [["CLQR", *cells(figures)], ["LQR", *cells(base)]]
     if design.caveats:
@@ -102,12 +115,12 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
         print(f"Price of safety over LQR: {price:.6g} ({100 * price / base['cost']:.3g} %)")
     if args.lam is None and not design.caveats:
-        for label in np.array(problem.labels())[solution.lam == 0]:
-            print(f"Slack: {label} is met without any effort.")
-    for caveat in design.caveats:
+        for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
+            print(f"Slack: {label} is met with room to spare.")
+    for caveat in (*design.caveats, *figures.get("notes", ())):
         print(f"Note: {caveat}.")
     if solution.local:
-        print("Note: this is a local optimum. A cheaper controller may exist.")
+        print("Note: this is the best that a local search found. A cheaper controller may exist.")
     if not args.affine:
         _print_offset_saving(problem, args.lam, solution)
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from cclqr_gym import load_problem
 from cclqr_gym.core.formatting import percent
-from cclqr_gym.core.storage import write_csv, write_json
+from cclqr_gym.core.storage import csv_bytes, json_bytes
 from cclqr_gym.problem.definition import multipliers
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.exit_status import NOT_MET
+from cclqr_gym.scripts.common.performance import MISSED
 from cclqr_gym.scripts.common.printing import print_table
 from cclqr_gym.scripts.runs import run_folder
+from cclqr_gym.scripts.runs.output import SWEEP_DRAFT, open_output
 from cclqr_gym.scripts.sweeps.jobs import METHODS, Job
 from cclqr_gym.scripts.sweeps.results import require_no_failures, status, summary_row
 from cclqr_gym.scripts.sweeps.workers import run_jobs
@@ -80,14 +82,17 @@ def run(args: argparse.Namespace) -> int:
     for job in jobs:
         problem.with_delta(job.delta)
         multipliers(job.lam or 0, len(problem.constraints))
-    results = run_jobs(problem, jobs, args.out / "results", args.workers, args.scheduler)
-    write_json(args.out / "sweep-problem.json", problem.to_dict())
-    write_csv(args.out / "results.csv", [summary_row(result) for result in results])
+    with open_output(args.out) as folder:
+        folder.require_free(["sweep-problem.json", "results.csv"])
+        results = run_jobs(problem, jobs, folder, args.workers, args.scheduler)
+        with folder.replacing(SWEEP_DRAFT) as draft:
+            draft.write("sweep-problem.json", json_bytes(problem.to_dict()))
+            draft.write("results.csv", csv_bytes([summary_row(result) for result in results]))
     print()
     print_table(["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)])
     print(f"\nWrote {args.out / 'results.csv'}", flush=True)
     require_no_failures(results)
-    return NOT_MET if any(status(result) in ("delta not met", "diverges") for result in results) else 0
+    return NOT_MET if any(status(result) in (MISSED, "diverges") for result in results) else 0
 
 
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:

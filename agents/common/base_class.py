@@ -5,6 +5,7 @@ import os
 import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from cclqr_gym import Controller, InputError
+from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
@@ -24,6 +26,7 @@ from . import format1, serialization
 from .calibration import Verdict
 from .logger import record
 from .sampling.base import Sampler
+from .sampling.selection import plant_digest
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.
@@ -35,6 +38,7 @@ class LearnerState:
     """All that learning changes, besides the policy's parameters and SB3's counters. Each learner extends it."""
 
     delivered: tuple[Array, ...] = ()  # K and offset of the policy that the findings below are about
+    plant: str = ""  # the digest of the plant that they are about, if it is known
     converged: bool = False
     verdict: Verdict | None = None
     lam: Array | None = None
@@ -54,8 +58,18 @@ class StateField(Generic[T]):
         setattr(learner._state, self.name, value)
 
 
+class Finding(StateField[T]):
+    """A field that holds only for the delivered policy, and reads as `lapsed` once the policy is another."""
+
+    def __init__(self, lapsed: T) -> None:
+        self.lapsed = lapsed
+
+    def __get__(self, learner: Any, owner: type) -> T:
+        return super().__get__(learner, owner) if learner is None or learner._policy_is_delivered() else self.lapsed
+
+
 class Learner(BaseAlgorithm):
-    """What every learner shares. Its findings are about the policy that it delivered, and lapse with that."""
+    """What every learner shares. Its findings are about the policy that it delivered, on its plant."""
 
     _state_class: ClassVar[type[LearnerState]]
 
@@ -66,8 +80,8 @@ class Learner(BaseAlgorithm):
     exploration: Array | None = None
     exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
 
-    converged = StateField[bool]()
-    verdict = StateField[Verdict | None]()
+    converged = Finding(False)
+    verdict = Finding[Verdict | None](None)
     lam = StateField[Array | None]()
     check_steps = StateField[int]()
 
@@ -76,10 +90,9 @@ class Learner(BaseAlgorithm):
         """The controller that is delivered: `predict(..., deterministic=True)` as a matrix and an offset."""
         return self.policy.controller  # type: ignore[return-value]
 
-    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
-        super().set_parameters(load_path_or_dict, exact_match, device)
-        if not self._policy_is_delivered():
-            self.converged, self.verdict = False, None
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        super().set_env(env, force_reset)
+        self._forget_other_plants()
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as SB3 does. Of this package's code, the file names only the policy's class."""
@@ -119,7 +132,18 @@ class Learner(BaseAlgorithm):
         attributes |= {name: objects[name] for name in objects.keys() & {*ARRAY_SETTINGS, *findings}} | kwargs
         for name in findings & attributes.keys():
             setattr(attributes["_state"], name, attributes.pop(name))
-        return super().load(io.BytesIO(content), env, device, objects, print_system_info, force_reset, **attributes)
+        model = super().load(io.BytesIO(content), env, device, objects, print_system_info, force_reset, **attributes)
+        model._forget_other_plants()
+        return model
+
+    def _forget_other_plants(self) -> None:
+        """Drop the findings if the environment is known to be another plant than the one that they are about."""
+        if (
+            self.env is not None
+            and self._state.plant
+            and (plant := plant_digest(self.env)) not in ("", self._state.plant)
+        ):
+            self.converged, self.verdict, self._state.plant = False, None, plant
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), *ARRAY_SETTINGS, "_state", "exact_reference"]
@@ -157,11 +181,12 @@ def read_file(path: Any, suffix: str) -> bytes:
 
 
 def write_file(path: Any, suffix: str, content: bytes) -> None:
-    """Write to a path or an open file, named as SB3 names it."""
-    file = open_path(path, "w", suffix=suffix)
-    file.write(content)
-    if isinstance(path, str | os.PathLike):
-        file.close()
+    """Write to an open file or, whole or not at all, to a path that is completed as SB3 completes it."""
+    if not isinstance(path, str | os.PathLike):
+        open_path(path, "w").write(content)
+        return
+    file = Path(path) if Path(path).suffix else Path(f"{path}.{suffix}")
+    write_bytes(Path(f"{file}_2") if file.is_dir() else file, content)
 
 
 def _as_sb3(env: Any) -> Any:

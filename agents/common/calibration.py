@@ -11,9 +11,9 @@ from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
 
 from .actor import Actor
-from .multiplier import unpenalised, violations
+from .measurement import Measurement, measure
 from .sampling.base import Sampler
-from .sensitivity import CHUNK, RiskSensitivity
+from .sensitivity import RiskSensitivity
 
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
 # The controller aims this many standard errors inside delta, so that the test then passes almost always.
@@ -24,18 +24,17 @@ MARGIN_COST = 0.001
 MARGIN_SHARE = 0.05
 # However noisy the measurements, the aim stays above this share of delta: less may be out of reach.
 MIN_TARGET = 0.5
-# This many independent replicas show their own scatter well enough for Student's t.
-REPLICAS = 32
 # Fewer steps than this show nothing of a risk.
 MIN_BUDGET = 20_000
 # A measurement of this many steps takes a moment, and shows how long the later ones must be.
 PILOT_STEPS, PILOT_SHARE = 1e6, 1 / 4
 # Rough gradients are enough, so they get a small part of the budget.
 SENSITIVITY_STEPS, SENSITIVITY_SHARE = 2e6, 1 / 8
-# The burn-in, in correlation times. After the lesser, the start's effect on a variance is down to 2 %.
-BURN_IN, MIN_BURN_IN = 10, 4
-# A burn-in of this many steps is always affordable.
-FREE_BURN_IN = 50
+# The burn-in, in correlation times. After it, a start's effect on the mean is under 1 %. The lesser allows for
+# the error of a second estimate of that time.
+BURN_IN, MIN_BURN_IN = 10, 7
+# A burn-in may take this multiple of the budget, or these few steps, since without one the test is void.
+BURN_IN_SHARE, FREE_BURN_IN = 2.5, 50
 # The trim's measurements, as shares of the test's: each halves the error of the one before.
 STAGES = 1 / 16, 1 / 4, 1
 # The first stage is repeated at most this often, while a risk is this many standard errors off.
@@ -52,6 +51,7 @@ class Verdict:
     """The test of a controller on fresh simulation, without exploration.
 
     With 95 % confidence every true risk is below its `upper_bound`. `met` says that every bound is within delta.
+    Where the test cannot show the long-run risk, the bounds are 1 and `reason` says why.
     """
 
     met: bool
@@ -59,72 +59,72 @@ class Verdict:
     risk: Array
     upper_bound: Array
     steps: int
-
-
-@dataclass(frozen=True)
-class _Measurement:
-    cost: float
-    shares: Array  # of violations: constraints × replicas
-    length: int
-    diverged: bool
-
-    @property
-    def risk(self) -> Array:
-        return self.shares.mean(axis=1)
-
-    @property
-    def steps(self) -> int:
-        return self.shares.shape[1] * self.length
-
-    def lagrangian(self, lam: Array) -> float:
-        return self.cost + float(lam @ self.risk)
-
-    def error(self, steps: float) -> Array:
-        """The standard error that a measurement of `steps` steps would have."""
-        return self.shares.std(axis=1, ddof=1) * math.sqrt(self.length / steps)
+    reason: str = ""
 
 
 def calibrate(
     sampler: Sampler, actor: Actor, lam: Array, delta: Array, affine: bool, budget: int
 ) -> tuple[Actor, Verdict]:
-    """The trimmed actor and its verdict. No measurement takes more than about `budget` steps."""
+    """The trimmed actor and its verdict. No measurement counts more than about `budget` steps."""
     budget = max(budget, MIN_BUDGET)
     sensitivity = RiskSensitivity(sampler, actor, lam, affine, min(budget * SENSITIVITY_SHARE, SENSITIVITY_STEPS))
-    burn_in = min(math.ceil(BURN_IN * sensitivity.correlation_time), max(budget // sampler.copies, FREE_BURN_IN))
+    burn_in = math.ceil(BURN_IN * sensitivity.correlation_time)
+    if burn_in > max(BURN_IN_SHARE * budget / sampler.copies, FREE_BURN_IN):  # then nothing will be claimed
+        burn_in = max(budget // sampler.copies, FREE_BURN_IN)
 
-    def measure(actor: Actor, steps: float) -> _Measurement:
-        return _measure(sampler, actor, len(delta), steps, burn_in)
+    def measured(actor: Actor, steps: float) -> Measurement:
+        return measure(sampler, actor, len(delta), steps, burn_in)
 
-    first = measure(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
-    for_cheap_margin = (MARGIN * lam @ first.error(1) / (MARGIN_COST * abs(first.cost) + 1e-300)) ** 2
-    for_small_margin = ((MARGIN * first.error(1) / (MARGIN_SHARE * delta)) ** 2).max()
-    steps = float(min(budget, max(for_cheap_margin, for_small_margin, PILOT_STEPS)))
-    if not first.diverged:
-        actor = _trim(actor, first, lam, delta, steps, sensitivity, measure)
+    test = first = measured(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
+    if not (first.diverged or first.cut_short):
+        for_cheap_margin = (MARGIN * lam @ first.error(1) / (MARGIN_COST * abs(first.cost) + 1e-300)) ** 2
+        for_small_margin = ((MARGIN * first.error(1) / (MARGIN_SHARE * delta)) ** 2).max()
+        steps = float(min(budget, max(for_cheap_margin, for_small_margin, PILOT_STEPS)))
+        actor = _trim(actor, first, lam, delta, steps, sensitivity, measured)
+        test = measured(actor, steps)
+    return actor, _verdict(test, delta, burn_in, sensitivity.correlation_time)
 
-    found, tail = measure(actor, steps), (1 - CONFIDENCE) / len(first.risk)
-    bound = np.array(
-        [risk_interval(share, found.length, 2 * sensitivity.correlation_time, tail)[1] for share in found.shares]
-    )
-    # A loop slower than the burn-in has not shown its long-run risk, so nothing is claimed for it.
-    if found.diverged or burn_in < MIN_BURN_IN * sensitivity.correlation_time:
-        bound = np.ones_like(bound)
-    return actor, Verdict(bool((bound <= delta).all()), delta + 0 * bound, found.risk, bound, found.steps)
+
+def _verdict(test: Measurement, delta: Array, burn_in: int, correlation_time: float) -> Verdict:
+    if not test.diverged:  # the trim may have slowed the loop
+        correlation_time = max(correlation_time, test.correlation_time())
+    bound, tail = np.ones_like(test.risk), (1 - CONFIDENCE) / len(test.risk)
+    if not (reason := _why_unknown(test, burn_in, correlation_time)):
+        bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])
+    return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason)
+
+
+def _why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:
+    """Why a test shows nothing of the long-run risk, or nothing if it does."""
+    settling = f"the loop needs about {BURN_IN * correlation_time:,.0f} steps to forget its start"
+    if test.diverged:
+        return "the loop diverged in the test"
+    if test.terminated:
+        return "episodes terminated in the test, so the loop has no long run"
+    if test.cut_short:
+        return f"the episodes are too short: {settling}. Raise or remove the time limit"
+    if burn_in < MIN_BURN_IN * correlation_time:
+        return f"the test was too short: {settling}. Train for more steps, which lengthens it"
+    if not test.independent and test.length < MIN_BURN_IN * correlation_time:
+        return f"the test was too short to show its own error: {settling}. Train for more steps, or on more copies"
+    if test.rising:
+        return "violations were still becoming more frequent in the test, so the loop had not settled"
+    return ""
 
 
 def _trim(
     actor: Actor,
-    found: _Measurement,
+    found: Measurement,
     lam: Array,
     delta: Array,
     steps: float,
     sensitivity: RiskSensitivity,
-    measure: Callable[[Actor, float], _Measurement],
+    measured: Callable[[Actor, float], Measurement],
 ) -> Actor:
     """Newton steps towards a margin inside delta, on ever longer measurements. A step that harms is dropped."""
 
-    def excess(measured: _Measurement) -> Array:
-        return measured.risk - np.maximum(delta - MARGIN * measured.error(steps), MIN_TARGET * delta)
+    def excess(result: Measurement) -> Array:
+        return result.risk - np.maximum(delta - MARGIN * result.error(steps), MIN_TARGET * delta)
 
     sizes, repeats = [steps * share for share in STAGES], MAX_REPEATS
     while sizes:
@@ -132,7 +132,7 @@ def _trim(
         off = np.where(lam > 0, np.abs(excess(found)), excess(found)) > SIGNIFICANT * found.error(found.steps)
         size = sizes[0] if (repeats := repeats - 1) > 0 and off.any() and len(sizes) == len(STAGES) else sizes.pop(0)
         change, new_lam = sensitivity.correction(excess(found), lam)
-        moved = measure(actor.moved(change), size)
+        moved = measured(actor.moved(change), size)
         error = found.error(found.steps) + moved.error(moved.steps)
         riskier = (excess(moved) - RISKIER * error).max() > max(excess(found).max(), 0)
         dearer = moved.lagrangian(new_lam) - found.lagrangian(new_lam) > DEARER * abs(found.lagrangian(new_lam))
@@ -143,23 +143,3 @@ def _trim(
             actor, found, lam = actor.moved(change), moved, new_lam
     sensitivity.trust_radius /= LAST_SHRINK
     return actor.moved(sensitivity.correction(excess(found), lam)[0])
-
-
-def _measure(sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int) -> _Measurement:
-    """Simulate from a fresh start. With few copies, stretches of time stand in for independent replicas."""
-    actor, chunk = actor.deterministic(), max(1, CHUNK // sampler.copies)
-    sampler.reset()
-    blocks = math.ceil(REPLICAS / sampler.copies)
-    length = math.ceil(steps / (blocks * sampler.copies))
-
-    def totals(duration: int) -> Array:
-        total: Array = np.zeros(1)
-        for first in range(0, duration, chunk):
-            rollout = sampler.run(actor, min(chunk, duration - first))[0]
-            sums = rollout.diverged.sum(axis=0), unpenalised(rollout).sum(axis=0)
-            total = total + np.vstack([*sums, violations(rollout, count).sum(axis=1)])
-        return total
-
-    early = totals(burn_in)[0].any()
-    means = np.hstack([totals(length) for _ in range(blocks)]) / length
-    return _Measurement(-float(means[1].mean()), means[2:], length, bool(early or means[0].any()))

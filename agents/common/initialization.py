@@ -17,7 +17,6 @@ from cclqr_gym.problem.definition import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .actor import Actor
-from .multiplier import unpenalised
 from .sampling.base import Sampler
 
 # Episodes start this short, so that an unstable plant has no time to run away.
@@ -120,7 +119,8 @@ def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
     ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
-    return _Trial(x, u, x_next, np.hstack([unpenalised(r).ravel() for r in rollouts]), *ends)
+    rewards = [(r.rewards if r.quadratic_costs is None else -r.quadratic_costs).ravel() for r in rollouts]
+    return _Trial(x, u, x_next, np.hstack(rewards), *ends)
 
 
 def _regress(outputs: Array, inputs: Array) -> Array:

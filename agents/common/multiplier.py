@@ -29,8 +29,15 @@ MIN_LAM, MAX_LAM = 1e-4, 1e3
 
 
 def unpenalised(rollout: Rollout) -> Array:
-    """Each step's reward, without any penalty that the environment has put in it."""
-    return rollout.rewards if rollout.quadratic_costs is None else -rollout.quadratic_costs
+    """Each step's reward without a penalty. An environment that is stepped has to be `without_penalty`."""
+    return rollout.rewards if rollout.stepped or rollout.quadratic_costs is None else -rollout.quadratic_costs
+
+
+def _size_of_cost(rollout: Rollout) -> float:
+    """The mean cost or, for a reward that may hold any constant, its spread."""
+    reward, costs = unpenalised(rollout), rollout.quadratic_costs
+    is_cost = costs is not None and (not rollout.stepped or np.allclose(reward, -costs, rtol=1e-5, atol=0))
+    return float(-reward.mean() if is_cost else reward.std()) or 1.0
 
 
 def violations(rollout: Rollout, count: int) -> Array:
@@ -68,9 +75,8 @@ class MultiplierSearch:
         self.risk = violations(rollout, len(self.delta)).mean(axis=(1, 2))
         if rollout.diverged.any():
             return
-        reward = unpenalised(rollout)
         # The start can cost many times the optimum, so the unit is the least cost seen.
-        self.unit = min(self.unit, float(reward.std() if rollout.quadratic_costs is None else -reward.mean()) or 1.0)
+        self.unit = min(self.unit, _size_of_cost(rollout))
         error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
         self.updates += 1
         if self.schedule == "paper":

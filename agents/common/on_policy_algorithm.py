@@ -3,7 +3,9 @@
 import time
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +19,7 @@ from cclqr_gym import InputError
 from .base_class import Learner, LearnerState
 from .logger import record
 from .policies import LinearPolicy
+from .sampling.adjustments import frozen_normalisation, without_penalty
 from .sampling.base import Sampler, Snapshot
 from .sampling.batched import BatchedSampler
 from .sampling.selection import make_sampler
@@ -78,7 +81,7 @@ class OnPolicyAlgorithm(Learner):
         progress_bar: bool = False,
     ) -> Self:
         """Train for at least `total_timesteps` steps, in whole batches."""
-        self._require_env()
+        env = self._require_env()
         has_callback = callback is not None or progress_bar
         name = tb_log_name or type(self).__name__
         total_timesteps, callback = self._setup_learn(
@@ -88,33 +91,39 @@ class OnPolicyAlgorithm(Learner):
         if reset_num_timesteps:
             self._state.start_steps = 0
         samplers = self._make_samplers(callback, has_callback)
-        callback.on_training_start(locals(), globals())
-        try:
-            self._setup_training(samplers)
-            self._synchronise(samplers, first_step)
-            if not self._n_updates:
-                self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
-            self._set_exact_reference(samplers.training)
-            while self._should_continue(total_timesteps):
-                callback.on_rollout_start()
-                scalars = self._run_iteration(samplers)
-                self._n_updates += 1
-                self._synchronise(samplers, first_step)
-                self._update_current_progress_remaining(min(self.num_timesteps, total_timesteps), total_timesteps)
-                record(self.logger, scalars)
-                callback.on_rollout_end()
-                if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
-                    self._record_exact_scores()
-                    self.dump_logs()
-        except _Stop:
-            pass
-        callback.on_training_end()
-        if not self._stopping:
-            test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
-            test_sampler.on_step, before = None, test_sampler.taken
-            self._finish(test_sampler)
-            self.check_steps = test_sampler.taken - before
+        steps_env = not isinstance(samplers.training, BatchedSampler)
+        with without_penalty(env) if self.delta is not None and steps_env else nullcontext():
+            callback.on_training_start(locals(), globals())
+            with suppress(_Stop):
+                self._train(samplers, callback, first_step, total_timesteps, log_interval)
+            callback.on_training_end()
+            if not self._stopping:
+                test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
+                test_sampler.on_step, before = None, test_sampler.taken
+                with frozen_normalisation(env):
+                    self._finish(test_sampler)
+                self.check_steps = test_sampler.taken - before
         return self
+
+    def _train(
+        self, samplers: Samplers, callback: BaseCallback, first_step: int, total_timesteps: int, log_interval: int
+    ) -> None:
+        self._setup_training(samplers)
+        self._synchronise(samplers, first_step)
+        if not self._n_updates:
+            self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
+        self._set_exact_reference(samplers.evaluation)
+        while self._should_continue(total_timesteps):
+            callback.on_rollout_start()
+            scalars = self._run_iteration(samplers)
+            self._n_updates += 1
+            self._synchronise(samplers, first_step)
+            self._update_current_progress_remaining(min(self.num_timesteps, total_timesteps), total_timesteps)
+            record(self.logger, scalars)
+            callback.on_rollout_end()
+            if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
+                self._record_exact_scores()
+                self.dump_logs()
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -151,7 +160,7 @@ class OnPolicyAlgorithm(Learner):
 
     def _should_continue(self, total_timesteps: int) -> bool:
         end = max(total_timesteps, self._state.start_steps + MIN_LEARNING_SHARE * total_timesteps)
-        return not self._stopping and self.num_timesteps < end * (1 if self.converged else self.overtime)
+        return not self._stopping and self.num_timesteps < end * (1 if self._state.converged else self.overtime)
 
     def _seed(self, *stream: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._state.entropy, spawn_key=stream)
@@ -159,9 +168,8 @@ class OnPolicyAlgorithm(Learner):
     def _make_samplers(self, callback: BaseCallback, has_callback: bool) -> Samplers:
         training = make_sampler(self._require_env(), self._seed(TRAINING, self._n_updates))
         samplers = Samplers(training, training.fork(self._seed(EVALUATION, self._n_updates)))
-        batched = isinstance(training, BatchedSampler)
 
-        def on_step(make_locals: Callable[[], dict[str, Any]]) -> None:
+        def on_step(batched: bool, make_locals: Callable[[], dict[str, Any]]) -> None:
             self.num_timesteps += self.n_envs
             if not self._stopping:
                 step = make_locals()
@@ -175,7 +183,8 @@ class OnPolicyAlgorithm(Learner):
 
         for sampler, snapshot in zip(samplers, self._state.snapshots, strict=True):
             sampler.restore(snapshot)
-            sampler.on_step = on_step if has_callback or not batched else None
+            batched = isinstance(sampler, BatchedSampler)
+            sampler.on_step = partial(on_step, batched) if has_callback or not batched else None
         return samplers
 
     def _synchronise(self, samplers: Samplers, first_step: int) -> None:

@@ -15,7 +15,7 @@ COUNTERS = ("buffer_size", "n_envs", "pos", "full")
 
 
 class LagrangianReplayBuffer(ReplayBuffer):
-    """Hands out rewards centred and scaled and, if `lam` is set, penalised by that and not by the stored one."""
+    """Hands out rewards centred and scaled and, if `lam` is set, penalised for the stored violations."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -35,10 +35,8 @@ class LagrangianReplayBuffer(ReplayBuffer):
         if self.lam is not None:
             if not self.violations.size:
                 self.violations = np.zeros((self.buffer_size, self.n_envs, len(self.lam)), dtype=np.float32)
-            self.violations[self.pos] = np.reshape(
-                [i.get("violations", i.get("cost")) for i in infos], (self.n_envs, -1)
-            )
-            reward = np.array([-i.get("quadratic_cost", -r) for i, r in zip(infos, reward, strict=True)])
+            reported = np.reshape([info.get("violations", info.get("cost")) for info in infos], (self.n_envs, -1))
+            self.violations[self.pos] = ~(reported <= 0)
         super().add(obs, next_obs, action, reward, done, infos)
 
     def to_arrays(self) -> dict[str, Any]:

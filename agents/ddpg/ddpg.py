@@ -1,6 +1,7 @@
 """SB3's DDPG, set up for a linear actor."""
 
 import io
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import update_learning_rate
 
+from cclqr_gym import InputError
 from cclqr_gym.agents.common import format1
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
@@ -20,6 +22,7 @@ from cclqr_gym.agents.common.initialization import find_start, given_start, untr
 from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.policies import assign
+from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
 from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.agents.common.sensitivity import is_stationary
 from cclqr_gym.core import validation as check
@@ -124,16 +127,20 @@ class LinearDDPG(DDPG, Learner):
         env = self._require_env()
         self._rng = np.random.default_rng(None if self.seed is None else [self.seed, self._n_updates])
         self._sampler = make_sampler(env, self._rng.integers(2**63)).fork(self._rng.integers(2**63))
-        if self._state.prior is None:
-            self._setup_training()
+        self._follow_delta()
         self._set_exact_reference(self._sampler)
         self.converged, self.verdict, self._last_obs = False, None, None
         if reset_num_timesteps:
             self._state.epoch_start = 0
-        never = 2**62  # SB3 logs by episodes; `_end_epoch` logs by steps
-        super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
-        if self.num_timesteps >= self._total_timesteps:
-            self._finish()
+        with nullcontext() if self.delta is None else without_penalty(env):
+            if self._state.prior is None:
+                self._setup_training()
+            self._state.prior = self._sampler.prior
+            never = 2**62  # SB3 logs by episodes; `_end_epoch` logs by steps
+            super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
+            if self.num_timesteps >= self._total_timesteps:
+                with frozen_normalisation(env):
+                    self._finish()
         return self
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -188,6 +195,14 @@ class LinearDDPG(DDPG, Learner):
         state.reward_scale = float(np.median(rewards)), float(rewards.std()) or 1.0
         self._prepare_buffer()
 
+    def _follow_delta(self) -> None:
+        """Aim at today's `delta`, which `load` or the user may have replaced."""
+        search = self._state.search
+        if (self.delta is None) != (search is None):
+            raise InputError("DDPG's critic has learned for a lam or for a delta; to change that, make a new model")
+        if search is not None:
+            self.delta = search.delta = risk_levels(self.delta, None)
+
     def _prepare_buffer(self) -> None:
         self.replay_buffer.centre, self.replay_buffer.scale = self._state.reward_scale
         self.replay_buffer.lam = None if self._state.search is None else self._state.search.lam
@@ -229,7 +244,8 @@ class LinearDDPG(DDPG, Learner):
             budget = TEST_BUDGET * self.num_timesteps
             after, self.verdict = calibrate(self._sampler, before, lam, search.delta, self.affine, budget)
             self.policy.move(after.weights - before.weights)
-        self.check_steps, self._state.delivered = self._sampler.taken, self.policy.law()
+        self.check_steps = self._sampler.taken
+        self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
 
     def _noise_std(self) -> Array:
         return self._state.exploration * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))

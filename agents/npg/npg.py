@@ -226,6 +226,7 @@ class NPG(OnPolicyAlgorithm):
 
     def _deliver(self, actor: Actor, prior: PriorKnowledge) -> None:
         K, offset = self._state.delivered = actor.law(prior)
+        self._state.plant = prior.plant
         assign(self.policy, K=K, offset=offset, exploration=actor.exploration, limits=prior.input_limit)
 
     def _setup_training(self, samplers: Samplers) -> None:
@@ -236,6 +237,7 @@ class NPG(OnPolicyAlgorithm):
         if training is None:
             actor = find_start(samplers.training, self.initial_gain if untouched else controller.K, self.exploration)
         elif untouched and training.objective == objective:
+            training.prior = prior
             return
         else:  # another objective, or parameters set from outside: what was averaged no longer counts
             actor = Actor.from_law(controller.K, controller.offset, training.iterate.actor.exploration, prior)

@@ -8,7 +8,7 @@ import scipy
 
 from cclqr_gym.problem.controller import Controller
 
-from .literals import utf8
+from .literals import time_unit, utf8
 
 
 def array_file(controller: Controller, kind: str) -> bytes:
@@ -20,7 +20,7 @@ def array_file(controller: Controller, kind: str) -> bytes:
         # Objects become MATLAB's cell arrays, but in NumPy's format they would be pickles.
         arrays[key] = np.array([utf8(name).decode() for name in names], object if kind == "mat" else str)
     if controller.dt is not None:
-        arrays["dt"] = controller.dt
+        arrays |= {"dt": controller.dt, "dt_unit": utf8(time_unit(controller)).decode()}
     buffer = io.BytesIO()
     if kind == "mat":
         scipy.io.savemat(buffer, arrays, oned_as="column")

@@ -1,10 +1,13 @@
 """A controller as a C header. Names appear only inside string literals, escaped to plain ASCII."""
 
 import re
+import unicodedata
+import zlib
 
+from cclqr_gym.core.storage import json_bytes
 from cclqr_gym.problem.controller import Controller
 
-from .literals import numbers, utf8
+from .literals import numbers, time_unit, utf8
 
 # No quote, backslash or question mark (trigraphs), and no star, so that a literal is safe in a comment too.
 _PLAIN_IN_C = re.compile(rb"[A-Za-z0-9 _.,:;%()\[\]+=<>/-]")
@@ -12,12 +15,15 @@ _PLAIN_IN_C = re.compile(rb"[A-Za-z0-9 _.,:;%()\[\]+=<>/-]")
 
 def c_header(controller: Controller, name: str = "controller") -> str:
     """A C99 and C++ header with `NAME_step(x, u)`. Headers of different names can be included together."""
-    prefix = "_".join(re.findall(r"[A-Za-z0-9]+", name))
-    prefix = prefix if prefix[:1].isalpha() else f"controller_{prefix}".rstrip("_")
+    prefix = _identifier(name)
     macro = prefix.upper()
     m, n = controller.K.shape
     rows = "".join(f"        {{{numbers(row)}}},\n" for row in controller.K)
-    period = "" if controller.dt is None else f"#define {macro}_DT {controller.dt!r}\n"
+    # With the name alone, a second controller of the same name would be left out without a word.
+    guard = f"CCLQR_{macro}_{zlib.crc32(prefix.encode() + json_bytes(controller.to_dict())):08X}_H"
+    period = ""
+    if controller.dt is not None:
+        period = f"#define {macro}_DT {controller.dt!r}\n#define {macro}_DT_UNIT {_c_string(time_unit(controller))}\n"
     limits = clipping = ""
     if controller.input_limit is not None:
         limits = "".join(
@@ -29,8 +35,8 @@ def c_header(controller: Controller, name: str = "controller") -> str:
         )
     return f"""\
 /* u = -K x + offset{", clipped to the input limits" * bool(limits)}. Written by cclqr-gym. */
-#ifndef CCLQR_{macro}_H
-#define CCLQR_{macro}_H
+#ifndef {guard}
+#define {guard}
 
 #define {macro}_STATES {n}
 #define {macro}_INPUTS {m}
@@ -56,6 +62,15 @@ static inline void {prefix}_step(const double x[{n}], double u[{m}])
 
 #endif
 """
+
+
+def _identifier(name: str) -> str:
+    """The name's Latin letters and digits, and the code point of each letter in another script."""
+    words = re.findall(r"[A-Za-z0-9]+|[^\W_]", name)
+    has_latin = bool(re.search("[A-Za-z]", name))
+    kept = [word for word in words if word.isascii() or not (has_latin and "LATIN" in unicodedata.name(word, ""))]
+    prefix = "_".join(word if word.isascii() else f"u{ord(word):04x}" for word in kept)
+    return prefix if prefix[:1].isalpha() else f"controller_{prefix}".rstrip("_")
 
 
 def _c_string(text: str) -> str:

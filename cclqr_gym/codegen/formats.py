@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.storage import atomic
+from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.problem.controller import Controller
 
 from .arrays import array_file
@@ -32,5 +32,4 @@ def export(
         content = source.encode("ascii")
     else:
         content = array_file(controller, kind)
-    with atomic(path) as file:
-        file.write(content)
+    write_bytes(path, content)

@@ -2,7 +2,7 @@
 
 from cclqr_gym.problem.controller import Controller
 
-from .literals import numbers
+from .literals import numbers, time_unit
 
 
 def python_module(controller: Controller) -> str:
@@ -19,6 +19,7 @@ def python_module(controller: Controller) -> str:
 STATES = {list(controller.states)!a}
 INPUTS = {list(controller.inputs)!a}
 DT = {controller.dt!r}
+DT_UNIT = {None if controller.dt is None else time_unit(controller)!a}
 K = [
 {rows}]
 OFFSET = [{numbers(controller.offset)}]

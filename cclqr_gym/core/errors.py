@@ -1,4 +1,4 @@
-"""The two errors that users are meant to see. The commands turn them into exit statuses 2 and 3."""
+"""The errors and the warning that users are meant to see. The commands turn the errors into statuses 2 and 3."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class InfeasibleError(RuntimeError):
     """No controller of the requested kind keeps the risk within delta."""
+
+
+class InputWarning(UserWarning):
+    """Something that the user gave was left out, or had to be guessed. The commands print it as one line."""

@@ -9,6 +9,8 @@ from .validation import Array
 PRIOR_REPLICAS = 5
 # Violations can alternate, and so scatter less than independent ones, but are not trusted to by more than this.
 MIN_CLUSTER = 0.1
+# Standard errors that a loop which has settled exceeds in fewer than one run in ten thousand.
+CLEAR_TREND = 4.5
 
 
 def mean_interval(replicas: Array, tail: float = 0.025) -> tuple[float, float]:
@@ -37,3 +39,8 @@ def risk_interval(shares: Array, steps: int, correlation_time: float = 1.0, tail
     low = scipy.special.betaincinv(hits, trials - hits + 1, tail) if risk > 0 else 0.0
     high = scipy.special.betaincinv(hits + 1, trials - hits, 1 - tail) if risk < 1 else 1.0
     return float(low), float(high)
+
+
+def is_rising(changes: Array) -> bool:
+    """Whether the replicas' changes, from early steps to late ones, are clearly above zero."""
+    return bool(changes.mean() > CLEAR_TREND * changes.std(ddof=1) / np.sqrt(len(changes)) > 0)

@@ -1,12 +1,12 @@
 """The compiled normal sampler. The tests hold it against its plain definition."""
 
-import numba
 import numpy as np
 from numpy import float32 as single
 
+from .jit import jit
 from .validation import Array
 
-compiled = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
+compiled = jit(fastmath={"contract"}, error_model="numpy")
 
 
 @compiled

@@ -57,11 +57,21 @@ def number(name: str, value: Any) -> float:
             raise TypeError
         result = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
-        hint = "; write decimals with a point" if isinstance(value, str) and "," in value else ""
+        hint = (
+            "; write decimals with a point, and leave out any comma" if isinstance(value, str) and "," in value else ""
+        )
         raise InputError(f"{name} must be a number, but found {brief(value)}{hint}") from None
     if not math.isfinite(result):
         raise InputError(f"{name} must be finite, but found {result}")
     return result
+
+
+def is_infinite(value: Any, sign: int) -> bool:
+    """Whether every entry is the infinity of that sign, which is how people write that there is no limit."""
+    try:
+        return bool(np.size(value) and (np.asarray(value, dtype=float) == sign * math.inf).all())
+    except (TypeError, ValueError):
+        return False
 
 
 def within(name: str, value: Any, low: float, high: float) -> float:
@@ -71,11 +81,13 @@ def within(name: str, value: Any, low: float, high: float) -> float:
     return result
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A whole number, which may be written like 5e6."""
     result = number(name, value)
     if result != int(result) or result < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but found {brief(value)}")
+    if result > most:
+        raise InputError(f"{name} is {result:g}, but the limit is {most:g}")
     return int(result)
 
 
@@ -92,9 +104,9 @@ def probability(name: str, value: Any) -> float:
 def flag(name: str, value: Any) -> bool:
     """True or false, however a file format spells it."""
     word = str(value).strip().lower()
-    if word not in ("true", "yes", "1", "1.0", "false", "no", "0", "0.0"):
+    if word not in ("true", "yes", "on", "1", "1.0", "false", "no", "off", "0", "0.0"):
         raise InputError(f"{name} must be true or false, but found {brief(value)}")
-    return word in ("true", "yes", "1", "1.0")
+    return word in ("true", "yes", "on", "1", "1.0")
 
 
 def array(name: str, value: Any) -> Array:

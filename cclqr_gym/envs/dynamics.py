@@ -1,5 +1,6 @@
 """The one definition of a step: saturation, next state, cost, violations and reward."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,13 @@ class Dynamics:
         S = lyapunov(problem.A - problem.B @ K, noise.w_covariance + np.outer(noise.w_mean, noise.w_mean))
         self.state_scale = float(np.sqrt(np.trace(S)) + np.abs(problem.target).max()) or 1.0
         self.input_scale = float(np.sqrt(np.abs(np.diag(K @ S @ K.T)).max())) or 1.0
+
+    def with_lam(self, lam: Any) -> "Dynamics":
+        """The same plant, with other multipliers in its reward."""
+        changed = copy.copy(self)
+        changed.lam = multipliers(lam, len(self.lam))
+        changed.allowance = float(changed.lam @ self.problem.deltas)
+        return changed
 
     def disturbances(self, rng: np.random.Generator, count: int) -> Array:
         """Columns of all that a step adds to Ax + Bu: the noise, and the drift that a set point implies."""

@@ -36,7 +36,26 @@ def start_state(options: dict[str, Any] | None) -> Any:
     return check.table("the reset options", options or {}, (), ["state"]).get("state")
 
 
-class ChanceConstrainedLQREnv(gym.Env[Array, Array]):
+class AdjustableLam:
+    """Lets the multiplier of a running environment be read and set."""
+
+    dynamics: Dynamics
+
+    @property
+    def lam(self) -> Array:
+        """Each constraint's multiplier. A new value holds from the next step on."""
+        return self.dynamics.lam.copy()
+
+    @lam.setter
+    def lam(self, lam: Any) -> None:
+        self.set_lam(lam)
+
+    def set_lam(self, lam: Any) -> None:
+        """Set `lam`. Unlike an attribute, a method reaches the environment through any wrappers."""
+        self.dynamics = self.dynamics.with_lam(lam)
+
+
+class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
     """A noisy linear plant whose reward is its quadratic cost, with a penalty for each crossing of a limit.
 
     ## Spaces
@@ -98,6 +117,10 @@ class ChanceConstrainedLQREnv(gym.Env[Array, Array]):
         if self.render_mode:
             self._history.append(self._stepper.z.copy())
         return result
+
+    def set_lam(self, lam: Any) -> None:
+        super().set_lam(lam)
+        self._stepper.use(self.dynamics)
 
     def render(self) -> Any:
         """The recent trajectory against the limits, as an RGB array."""

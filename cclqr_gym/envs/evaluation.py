@@ -3,13 +3,14 @@
 import math
 import time
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.intervals import mean_interval, risk_interval
+from cclqr_gym.core.intervals import is_rising, mean_interval, risk_interval
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.scoring import Score, score
@@ -28,6 +29,9 @@ MAX_BURN_IN = 50_000  # beyond this it would be most of the work
 # Enough replicas for Student's t, and no more than fill NumPy's loops. Each is this many burn-ins long, if it can be.
 MIN_REPLICAS, MAX_REPLICAS, BURN_INS_PER_REPLICA = 32, 512, 10
 CHUNK = 2**18  # numbers in one rollout, which then stays in the processor's cache
+MAX_STEPS = 1e12  # about a day's simulation of the smallest plant
+STEPS_PER_SQUARED_SKEWNESS = 100  # four times Cochran's rule for a mean to be normal, since steps are correlated
+RESOLUTION = 100  # a noise must span this many floats at its state's level, or rounding shows in the figures
 TIMED_DECISIONS = 31  # enough for a steady median
 
 
@@ -37,6 +41,7 @@ class Evaluation:
 
     A controller that `diverged` has infinite cost and NaN risks. `exact` is there for a linear or
     affine controller: mind its `caveats`. `settled` is False if the loop is too slow for the burn-in.
+    Where an interval cannot be had, it is left open, and `caveats` says why.
     """
 
     cost: float
@@ -49,12 +54,15 @@ class Evaluation:
     steps: int
     replica_costs: Array = field(repr=False)  # paired across policies that met the same noise
     seconds_per_decision: float
+    caveats: tuple[str, ...] = ()
 
 
 def time_constant(problem: Problem, policy: Any = None) -> float:
     """The steps in which the loop forgets a disturbance. LQR's stands in for a policy that is not linear."""
     controller = _linear(policy)
     radius = spectral_radius(problem.A - problem.B @ (problem.lqr_gain if controller is None else controller.K))
+    if radius >= 1:  # only input limits can hold such a loop, and it then moves at the plant's own pace
+        radius = spectral_radius(problem.A)
     return 1 / (1 - radius) if radius < 1 else 1.0
 
 
@@ -78,48 +86,78 @@ def evaluate(
         seed: Seeds the noise.
         burn_in: The steps to discard at the start of each replica; by default eight time constants.
     """
-    problem, steps = load_problem(problem), check.count("steps", steps)
+    problem, steps = load_problem(problem), check.count("steps", steps, 1, MAX_STEPS)
     controller = _linear(policy)
     if controller is not None and controller.K.shape != (problem.m, problem.n):
         found = check.shape_text(controller.K.shape)
         raise InputError(f"the controller's gain is {found}, but {problem.name} needs {problem.m} x {problem.n}")
     exact = None if controller is None else score(problem, controller)
-    burn_in = burn_in_steps(problem, [policy]) if burn_in is None else check.count("burn_in", burn_in, 0)
+    if burn_in is None:
+        burn_in = burn_in_steps(problem, [policy])
+    burn_in = check.count("burn_in", burn_in, 0, MAX_STEPS / MAX_REPLICAS)
     replicas = int(np.clip(steps // (BURN_INS_PER_REPLICA * burn_in + 1), MIN_REPLICAS, MAX_REPLICAS))
     length = max(steps // replicas, 1)
     simulator = Simulator(Dynamics(problem, 0.0), replicas, None, check.count("seed", seed, 0))
-    actor = controller or policy
+    is_unstable = exact is not None and not exact.stable and not exact.caveats
+    sums = None if is_unstable else _simulate(simulator, controller or policy, burn_in, length)
+    common: dict[str, Any] = {"exact": exact, "steps": replicas * length}
+    common["seconds_per_decision"] = _decision_time(controller or policy, simulator.x)
+    if sums is None:
+        unknown = np.full((len(problem.constraints), 2), np.nan)
+        costs = np.full(replicas, np.inf)
+        return Evaluation(
+            math.inf, (math.inf, math.inf), unknown[:, 0], unknown, True, False, replica_costs=costs, **common
+        )
+
+    means, changes = sums
+    costs, shares, correlation_time = means[0] / length, means[1:] / length, time_constant(problem, policy)
+    cost_ci = mean_interval(costs)
+    risk_ci = np.array([risk_interval(share, length, correlation_time) for share in shares])
+    settled = burn_in >= MIN_BURN_IN * correlation_time and not any(is_rising(s * c) for c in changes for s in (1, -1))
+    if caveats := _why_nothing_is_known(problem, settled):
+        cost_ci, risk_ci = (0.0, math.inf), np.tile([0.0, 1.0], (len(shares), 1))
+    elif caveats := _why_the_cost_is_unknown(problem, replicas * length):
+        cost_ci = max(cost_ci[0], 0.0), math.inf
+    figures = float(costs.mean()), cost_ci, shares.mean(axis=1), risk_ci
+    return Evaluation(*figures, False, settled, replica_costs=costs, caveats=caveats, **common)
+
+
+def _simulate(simulator: Simulator, policy: Any, burn_in: int, length: int) -> tuple[Array, Array] | None:
+    """For each replica, the sums of the cost and of each indicator, and their trends in time. None if it diverges."""
+    problem, replicas = simulator.dynamics.problem, simulator.copies
 
     def act(t: int, x: Array) -> Array:
-        return checked_action(actor.predict(x.T, deterministic=True)[0], (replicas, problem.m)).T
+        return checked_action(policy.predict(x.T, deterministic=True)[0], (replicas, problem.m)).T
 
-    totals = np.zeros((1 + len(problem.constraints), replicas))
-    diverged = exact is not None and not exact.stable
+    sums, trends = np.zeros((2, 1 + len(problem.constraints), replicas))
     chunk = max(1, CHUNK // (replicas * problem.n))
-    for first in [*range(-burn_in, 0, chunk), *range(0, length, chunk)]:
+    for first in chain(range(-burn_in, 0, chunk), range(0, length, chunk)):
         rollout = simulator.run(act, min(chunk, -first if first < 0 else length - first))
-        if diverged := diverged or bool(rollout.diverged.any()):
-            break
+        if rollout.diverged.any():
+            return None
         if first >= 0:
             assert rollout.quadratic_costs is not None and rollout.violations is not None
-            totals[0] += np.sum(rollout.quadratic_costs, axis=0)
-            totals[1:] += np.sum(rollout.violations, axis=1)
+            values = np.concatenate([rollout.quadratic_costs[None], rollout.violations])
+            sums += values.sum(axis=1)
+            trends += (first + np.arange(len(rollout.rewards)) - (length - 1) / 2) @ values
+    return sums, trends
 
-    costs, shares = totals[0] / length, totals[1:] / length
-    correlation_time = time_constant(problem, policy)
-    facts = (
-        diverged,
-        burn_in >= MIN_BURN_IN * correlation_time,
-        exact,
-        replicas * length,
-        costs,
-        _decision_time(actor, simulator.x),
-    )
-    if diverged:
-        unknown = np.full(len(shares), np.nan)
-        return Evaluation(math.inf, (math.inf, math.inf), unknown, np.column_stack([unknown, unknown]), *facts)
-    risk_ci = np.array([risk_interval(share, length, correlation_time) for share in shares])
-    return Evaluation(float(costs.mean()), mean_interval(costs), shares.mean(axis=1), risk_ci, *facts)
+
+def _why_nothing_is_known(problem: Problem, settled: bool) -> tuple[str, ...]:
+    if not settled:
+        return ("the loop had not settled after the burn-in, so simulation cannot tell its long-run cost and risk",)
+    noise = np.sqrt(np.abs(np.diag(problem.noise.w_covariance)))
+    if ((noise > 0) & (noise < RESOLUTION * np.spacing(np.abs(problem.target)))).any():
+        return ("the noise is lost in the round-off of the target, so simulation cannot tell its effect",)
+    return ()
+
+
+def _why_the_cost_is_unknown(problem: Problem, steps: int) -> tuple[str, ...]:
+    if math.isinf(skewness := problem.noise.cost_skewness()):
+        return ("under this noise the cost has no variance, so no simulation can bound it from above",)
+    if steps < (needed := STEPS_PER_SQUARED_SKEWNESS * skewness**2):
+        return (f"the cost is so skewed under this noise that it takes {needed:,.0f} steps to bound it from above",)
+    return ()
 
 
 def _decision_time(policy: Any, states: Array) -> float:

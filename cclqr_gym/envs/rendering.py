@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from cclqr_gym.core.figures import BLUE, MAX_PANELS, RED, literal, new_figure
+from cclqr_gym.core.figures import BLUE, MAX_PANELS, RED, fallback_fonts, literal, new_figure
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.constraints import Constraint
 from cclqr_gym.problem.definition import Problem
@@ -20,7 +20,8 @@ def frame(problem: Problem, history: Array) -> Array:
         draw_trajectory(axes, constraint, label, history[:, : problem.n].T, history[:, problem.n :].T)
     grid[-1].set_xlabel("recent steps")
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()
+    with fallback_fonts(figure):
+        canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 

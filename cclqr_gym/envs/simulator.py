@@ -30,6 +30,7 @@ class Rollout:
     diverged: Array
     quadratic_costs: Array | None
     violations: Array | None
+    stepped: bool = False  # it comes from an environment's `step`, whose wrappers may have changed the rewards
 
     def before(self) -> Array:
         """The state before each step, as columns in time order."""

@@ -18,18 +18,19 @@ class Stepper:
 
     def __init__(self, dynamics: Dynamics) -> None:
         problem, signals = dynamics.problem, Signals(dynamics.problem)
-        self.dynamics, self.n, self.shape = dynamics, problem.n, (problem.m,)
+        self.n, self.shape = problem.n, (problem.m,)
         self.z = np.zeros(problem.n + problem.m)
         self.noise: list[Array] = []
         self._q, self._signals_from = signals.q, problem.n + len(dynamics.root)
         signal_rows = signals.q @ dynamics.AB + np.hstack([0 * signals.q, signals.r])
         self._product = np.vstack([dynamics.AB, dynamics.root, signal_rows])
-        self._limits = [
-            (self._signals_from + i if linear else None, constraint, lam)
-            for i, (linear, constraint, lam) in enumerate(
-                zip(signals.linear, problem.constraints, dynamics.lam.tolist(), strict=True)
-            )
-        ]
+        self._rows = [self._signals_from + i if linear else None for i, linear in enumerate(signals.linear)]
+        self.use(dynamics)
+
+    def use(self, dynamics: Dynamics) -> None:
+        """Go on with the same plant under other multipliers."""
+        self.dynamics = dynamics
+        self._limits = list(zip(self._rows, dynamics.problem.constraints, dynamics.lam.tolist(), strict=True))
 
     def step(self, action: Any, env: Any, bound: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Gymnasium's step, with noise from the generator of `env`. A state beyond `bound` has diverged."""

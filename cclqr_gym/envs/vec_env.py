@@ -12,11 +12,11 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files import ProblemSource
 
 from .dynamics import checked_action
-from .env import RENDERED_STEPS, ChanceConstrainedLQREnv, make_dynamics, make_spaces, start_state
+from .env import RENDERED_STEPS, AdjustableLam, ChanceConstrainedLQREnv, make_dynamics, make_spaces, start_state
 from .simulator import Simulator
 
 
-class ChanceConstrainedLQRVecEnv(VecEnv):
+class ChanceConstrainedLQRVecEnv(AdjustableLam, VecEnv):
     """`num_envs` copies of `ChanceConstrainedLQR-v0` in one array. A copy resets on the step that ends it.
 
     `max_episode_steps=None` sets no time limit. The other arguments are the single environment's.
@@ -83,6 +83,10 @@ class ChanceConstrainedLQRVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+    def set_lam(self, lam: Any) -> None:
+        super().set_lam(lam)
+        self.simulator.dynamics = self.dynamics
 
     def _remember(self, inputs: Array) -> None:
         if self.render_mode:

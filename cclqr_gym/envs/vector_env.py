@@ -11,11 +11,11 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files import ProblemSource
 
 from .dynamics import checked_action
-from .env import RENDER_MODES, RENDERED_STEPS, make_dynamics, make_spaces, start_state
+from .env import RENDER_MODES, RENDERED_STEPS, AdjustableLam, make_dynamics, make_spaces, start_state
 from .simulator import Simulator
 
 
-class ChanceConstrainedLQRVectorEnv(VectorEnv[Array, Array, Array]):
+class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `ChanceConstrainedLQR-v0` in one array. A copy resets on the step after its end."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 20, "autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -30,6 +30,7 @@ class ChanceConstrainedLQRVectorEnv(VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
     ) -> None:
         dynamics = make_dynamics(problem, lam, delta, render_mode)
+        self.dynamics = dynamics
         self.simulator = Simulator(dynamics, num_envs, max_episode_steps)
         self.problem, self.num_envs, self.render_mode = dynamics.problem, self.simulator.copies, render_mode
         self.single_observation_space, self.single_action_space = make_spaces(dynamics)
@@ -73,6 +74,10 @@ class ChanceConstrainedLQRVectorEnv(VectorEnv[Array, Array, Array]):
         from .rendering import frame
 
         return tuple(frame(self.problem, history) for history in np.stack(self._history, axis=1))
+
+    def set_lam(self, lam: Any) -> None:
+        super().set_lam(lam)
+        self.simulator.dynamics = self.dynamics
 
     def _remember(self, observations: Array, inputs: Array) -> None:
         if self.render_mode:

@@ -74,10 +74,12 @@ def solve(
         point, lagrange, stationary = search.constrained(problem.deltas, linear)
         if (point.loop.risk > problem.deltas * (1 + 1e-12)).any():
             raise InfeasibleError(_out_of_reach(problem, point.loop.risk, affine))
-        local |= not stationary
     else:
         lagrange = multipliers(lam, len(problem.constraints))
-        point = search.penalised(lagrange)
+        point, stationary = search.penalised(lagrange)
+    # The search only narrows spreads. Where a mean lies beyond its limit, a wider one would lower the risk.
+    beyond = np.minimum(*riccati.signals.distances(point.loop.mean, point.loop.variance)) < 0
+    local |= not stationary or bool((beyond & (lagrange > 0)).any())
     K = point.loop.K
     controller = Controller.for_problem(problem, K, problem.linear_offset(K) + point.shift)
     return Solution(controller, score(problem, controller, exploration=noise), lagrange, local)
@@ -100,6 +102,10 @@ def _out_of_reach(problem: Problem, risk: Array, affine: bool) -> str:
     closest = "the least reachable risk is" if len(risk) == 1 else "the closest reachable risks are"
     remedy = "Raise delta or move the limit" if affine else "Raise delta, or use --affine: an offset can go lower"
     finding = f"no {kind} meets delta = {percent(problem.deltas)}: {closest} {percent(risk)}"
+    if has_mean(problem) and not affine:
+        finding = f"a local search found no {kind} that meets delta = {percent(problem.deltas)}, only {percent(risk)}"
+    if problem.input_limit is not None:
+        finding = f"leaving input_limit aside, {finding}"
     if not isinstance(problem.noise, Gaussian):
         return f"were the noise Gaussian, {finding}. But it is {problem.noise.law}, so try train"
     if not affine and not has_mean(problem) and min(Signals(problem).upper.min(), -Signals(problem).lower.max()) <= 0:

@@ -1,6 +1,7 @@
 """Sets of controllers that contain the optimum, in coordinates where a search is well scaled."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,9 @@ from .stationary import ClosedLoop
 LARGEST_COORDINATE = 22.0
 # From no weight to nearly all that weights can do, since cost + lam·risk can have a minimum at either end.
 STARTS = (0.0, 0.5, 2.0, 5.0, 10.0)
+# Subsets of up to this many constraints are each tried alone, at these weights; more would take too long.
+MAX_SUBSET_CONSTRAINTS, PARTIAL_STARTS = 4, (0.5, 4.0)
+GUARDED = 2.0  # standard deviations inside a limit, from where a risk is convex in the mean and the variance
 # A signal that hardly responds still gets a finite unit: a million times the weight that equals the cost.
 MIN_RESPONSE = 1e-6
 # A unit step in a gain's coordinates adds about this share, squared, to the cost, and so stays stable.
@@ -41,6 +45,9 @@ class Parametrization(Protocol):
 
     def at(self, coordinates: Array) -> Point:
         """The controller with these coordinates. Raises `LinAlgError` if it is not stable."""
+
+    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+        """Further starts, each of which guards some of the `priced` constraints, or None if there are too many."""
 
 
 class RiccatiParametrization:
@@ -89,6 +96,23 @@ class RiccatiParametrization:
             d_mean=np.hstack([np.zeros_like(by_weight), moves]),
             d_variance=np.hstack([by_weight, np.zeros_like(moves)]),
         )
+
+    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+        # A risk near 1 is as flat as one near 0, so cost + lam·risk can have a minimum for each set that is given up.
+        if priced.sum() > MAX_SUBSET_CONSTRAINTS:
+            return None
+        loop, starts = first.loop, []
+        above, below = self.signals.distances(loop.mean, loop.variance)
+        margin = np.minimum(GUARDED, (above + below) / 2)
+        moves = (np.maximum(margin - below, 0) - np.maximum(margin - above, 0)) * np.sqrt(
+            np.maximum(loop.variance, 1e-200)
+        )
+        indices = np.flatnonzero(priced).tolist()
+        for chosen in (list(each) for size in range(len(indices)) for each in combinations(indices, size + 1)):
+            shift = np.linalg.lstsq(first.d_mean[chosen, self.count :], moves[chosen])[0]
+            if len(chosen) < self.count or shift.any():
+                starts += [np.r_[level * np.isin(range(self.count), chosen), shift] for level in PARTIAL_STARTS]
+        return starts
 
     def _variance_slopes(self, loop: ClosedLoop, mu: Array) -> Array:
         """d variance[i] / d μ[j] = -2 tr(E[i]' H⁻¹ E[j] S), from differentiating the Riccati equation."""
@@ -139,3 +163,6 @@ class GainParametrization:
             d_mean=np.array([slope(0.0, one, none) for one in each]),
             d_variance=np.array([slope(0.0, none, one) for one in each]),
         )
+
+    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+        return []

@@ -24,6 +24,8 @@ from .stationary import ClosedLoop
 
 # An input limit reached less often than this changes no printed digit.
 NEGLIGIBLE = 1e-7
+# A figure is called exact if it is right to this share: of the cost, and of the risk or its delta.
+DIGITS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -68,22 +70,42 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
     `exploration` is the covariance of Gaussian noise added to the input, as during training.
     """
     problem = load_problem(problem)
+    limits = [limit for limit in (problem.input_limit, getattr(controller, "input_limit", None)) if limit is not None]
     loop = closed_loop(problem, controller, exploration)
     if loop is None:
-        return Score(math.inf, np.full(len(problem.constraints), np.nan))
-    caveats = []
+        bounded = bool(limits) and spectral_radius(problem.A) < 1
+        swings = ("the loop is unstable, but the input limits keep it swinging within bounds",) * bounded
+        return Score(math.inf, np.full(len(problem.constraints), np.nan), swings, not bounded)
+    of_risk = []
     if not isinstance(problem.noise, Gaussian):
-        caveats.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
+        of_risk.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
     if not loop.signals.linear.all():
-        caveats.append("a nonlinear constraint has no closed-form risk")
-    saturated = 0.0
-    if problem.input_limit is not None:
-        std = np.sqrt(np.maximum(np.diag(loop.U), 1e-200))
-        low, high = (problem.input_limit - problem.operating_input - loop.u) / std
-        saturated = float((tail(high) + tail(-low)).max())
-    if saturated > NEGLIGIBLE:
-        caveats.append(f"the figures ignore input_limit, which binds in {100 * saturated:.2g} % of the steps")
-    return Score(loop.cost, loop.risk, tuple(caveats), saturated <= NEGLIGIBLE)
+        of_risk.append("a nonlinear constraint has no closed-form risk")
+    of_both = _saturation(loop, limits) if limits else []
+    cost_error, risk_error = loop.round_off()
+    if not cost_error <= DIGITS * loop.cost + 1e-300:
+        of_both.append("round-off blurs the figures: the loop is nearly unstable, or the plant is badly scaled")
+    elif (risk_error > DIGITS * np.maximum(loop.risk, problem.deltas)).any():
+        of_risk.append("round-off blurs the risk: a signal is the small difference of large numbers")
+    return Score(loop.cost, loop.risk, (*of_risk, *of_both), not of_both)
+
+
+def _saturation(loop: ClosedLoop, limits: list[Array]) -> list[str]:
+    """A caveat if the inputs reach their limits, the plant's or the controller's own, often enough to matter."""
+    problem = loop.problem
+    std, mean = np.sqrt(np.maximum(np.diag(loop.U), 1e-200)), problem.operating_input + loop.u
+    below, above = (mean - np.max(limits, axis=0)[0]) / std, (np.min(limits, axis=0)[1] - mean) / std
+    if isinstance(problem.noise, Gaussian):
+        share = float((tail(above) + tail(below)).max())
+        caveat = f"the figures ignore input_limit, which binds in {100 * share:.2g} % of the steps"
+    else:  # Chebyshev's bound is all that the moments give
+        share = 1 / max(float(min(above.min(), below.min())), 1.0) ** 2
+        caveat = "the figures ignore input_limit"
+    if share <= min(NEGLIGIBLE, DIGITS * problem.deltas.min()):
+        return []
+    if spectral_radius(problem.A) > 1 + NEGLIGIBLE:
+        caveat += ". The plant is unstable, so a disturbance that the limited inputs cannot hold makes it run away"
+    return [caveat]
 
 
 def gradient(problem: ProblemSource, K: ArrayLike, lam: ArrayLike, *, exploration: ArrayLike = 0.0) -> Array:

@@ -33,7 +33,10 @@ class Signals:
 
     def risk(self, mean: Array, variance: Array) -> Array:
         above, below = self.distances(mean, variance)
-        return np.where(self.linear, tail(above) + tail(below), np.nan)
+        risk = np.where(
+            variance > 0, tail(above) + tail(below), (above <= 0) | (below <= 0)
+        )  # a limit counts as crossed
+        return np.where(self.linear, risk, np.nan)
 
     def risk_derivatives(self, mean: Array, variance: Array, log_scale: Any = 0.0) -> tuple[Array, Array]:
         """The derivatives of each risk by its signal's mean and variance, over exp(log_scale)."""

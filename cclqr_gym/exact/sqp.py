@@ -21,11 +21,18 @@ CACHED_POINTS = 16  # SLSQP asks for a point's cost and constraints apart, and s
 BINDING = 1e-5  # a constraint with less slack than this, in standard deviations, gets a multiplier
 # A point is stationary if its multipliers leave this share of the cost's gradient, or this little of the cost.
 STATIONARY, FLAT = 1e-3, 1e-9
+RESTARTS = 3  # SLSQP's estimate of the curvature goes stale on a long way, and a fresh one finishes the job
 INTERIOR = 0.01  # standard deviations of slack, which is enough for a feasible start
 FTOL, MAX_ITERATIONS = 1e-12, 200  # SLSQP goes on to round-off; it seldom needs fifty iterations
 STALLED = 1e-6  # a change of coordinates below which the cost changes by round-off alone
 # Bisections of the logarithm of the share of the way to a feasible point: they find it to within 20 %.
 LEAST_EXPONENT, BISECTIONS = -9.0, 7
+
+
+def log_risk(loop: ClosedLoop) -> Array:
+    """The logarithm of each risk, which keeps its digits where the risk itself is too small for a float."""
+    above, below = loop.signals.distances(loop.mean, loop.variance)
+    return np.logaddexp(scipy.special.log_ndtr(-above), scipy.special.log_ndtr(-below))
 
 
 def reliability_index(loop: ClosedLoop) -> tuple[Array, Array, Array]:
@@ -34,9 +41,8 @@ def reliability_index(loop: ClosedLoop) -> tuple[Array, Array, Array]:
     For one limit this is its distance in standard deviations. Unlike the risk, it never flattens out.
     """
     above, below = loop.signals.distances(loop.mean, loop.variance)
-    log_risk = np.logaddexp(scipy.special.log_ndtr(-above), scipy.special.log_ndtr(-below))
     nearest = np.minimum(above, below)
-    z = np.where(np.abs(nearest) > FAR, nearest, -scipy.special.ndtri_exp(np.minimum(log_risk, -1e-300)))
+    z = np.where(np.abs(nearest) > FAR, nearest, -scipy.special.ndtri_exp(np.minimum(log_risk(loop), -1e-300)))
     by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance, -(z**2) / 2)
     reached = np.sqrt(2 * np.pi) * (loop.variance > 0)
     return z, -by_mean * reached, -by_variance * reached
@@ -63,21 +69,38 @@ class SQP:
     def reachable_starts(self) -> list[tuple[Array, Point]]:
         return [(start, point) for start in self.parametrization.starts if (point := self.at(start))]
 
-    def penalised(self, lam: Array) -> Point:
-        """The minimiser of J + lam·risk. It can have several local minima, so every start is tried."""
+    def penalised(self, lam: Array) -> tuple[Point, bool]:
+        """The least of the minima of L = J + lam·risk that the starts lead to, and whether no other is in doubt."""
+        scale, bounds = self.parametrization.cost_scale, self.parametrization.bounds
+        starts = self.reachable_starts()
+        unit = max(starts[0][1].loop.cost, scale)
+        with np.errstate(divide="ignore"):
+            log_lam = np.log(lam)
 
-        def lagrangian(coordinates: Array) -> tuple[float, Array]:
+        def log_lagrangian(coordinates: Array) -> tuple[float, Array]:
+            # Under a large lam, L itself spans hundreds of decades and then lies flat. Its logarithm does neither.
             if (point := self.at(coordinates)) is None:
-                return UNSTABLE_COST, np.zeros_like(coordinates)
+                return UNSTABLE_COST * unit / scale, np.zeros_like(coordinates)
             loop = point.loop
-            by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)
-            slope = point.d_cost + (lam * by_mean) @ point.d_mean + (lam * by_variance) @ point.d_variance
-            return (
-                loop.cost + lam @ loop.risk
-            ) / self.parametrization.cost_scale, slope / self.parametrization.cost_scale
+            log_total = scipy.special.logsumexp([np.log(max(loop.cost, 1e-300)), *(log_lam + log_risk(loop))])
+            by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance, log_total - log_lam)
+            slope = point.d_cost * np.exp(-log_total) + by_mean @ point.d_mean + by_variance @ point.d_variance
+            return (log_total - np.log(unit)) * unit / scale, slope * unit / scale
 
-        found = [_minimise(lagrangian, start, self.parametrization.bounds) for start, _ in self.reachable_starts()]
-        return self.parametrization.at(min(found, key=lambda coordinates: lagrangian(coordinates)[0]))
+        def is_stationary(coordinates: Array) -> bool:
+            slope, (low, high) = log_lagrangian(coordinates)[1], np.array(bounds, dtype=float).T
+            blocked = ((coordinates <= low + STALLED) & (slope > 0)) | ((coordinates >= high - STALLED) & (slope < 0))
+            return bool(np.linalg.norm(slope[~blocked]) <= STATIONARY * np.sqrt(unit / scale))
+
+        extra = self.parametrization.partial_starts(starts[0][1], lam > 0)
+        found = [_minimise(log_lagrangian, start, bounds) for start in [start for start, _ in starts] + (extra or [])]
+        values = [log_lagrangian(coordinates)[0] for coordinates in found]
+        best = found[int(np.argmin(values))]
+        for _ in range(RESTARTS):
+            if not is_stationary(best):
+                best = min(best, _minimise(log_lagrangian, best, bounds), key=lambda c: log_lagrangian(c)[0])
+        is_alone = extra is not None or np.ptp(values) <= BINDING * unit / scale
+        return self.parametrization.at(best), is_stationary(best) and is_alone
 
     def constrained(self, deltas: Array, guess: Array | None) -> tuple[Point, Array, bool]:
         """The cheapest controller within the deltas, its multipliers, and whether it is shown to be stationary.

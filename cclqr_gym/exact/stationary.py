@@ -8,6 +8,9 @@ from cclqr_gym.problem.definition import Problem
 
 from .signals import Signals
 
+EPSILON = np.finfo(float).eps
+_CORNERS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
+
 
 class ClosedLoop:
     """The stationary law of a stable closed loop, about the set point: u = -Kx + shift + exploration."""
@@ -25,6 +28,22 @@ class ClosedLoop:
         self.mean = signals.q @ self.x + signals.r @ self.u
         self.variance = np.sum(signals.q @ self.S * signals.q, 1) + np.sum(signals.r @ self.U * signals.r, 1)
         self.risk = signals.risk(self.mean, self.variance)
+
+    def round_off(self) -> tuple[float, Array]:
+        """How far round-off may have moved the cost, and each risk. It grows as the loop nears instability."""
+        problem, signals, K = self.problem, self.signals, self.K
+        size = np.abs(problem.A) + np.abs(problem.B) @ np.abs(K)
+        spread = np.sqrt(np.abs(np.diag(self.S)))
+        # What one step rounds off stays for as long as noise would.
+        error = lyapunov(self.closed, np.diag(EPSILON * (size @ spread + spread) ** 2))
+        level = np.abs(self.x) + np.abs(problem.target)
+        drift = np.abs(np.linalg.inv(np.eye(problem.n) - self.closed)) @ (EPSILON * size @ level)
+        reads = signals.q - signals.r @ K
+        of_mean, of_variance = np.abs(reads) @ (drift + EPSILON * level), np.sum(reads @ error * reads, 1)
+        corners = [signals.risk(self.mean + a * of_mean, self.variance + b * of_variance) for a, b in _CORNERS]
+        weight = problem.Q + K.T @ problem.R @ K
+        of_cost = np.sum(weight * error) + (2 * np.abs(self.x) + drift) @ np.abs(weight) @ drift
+        return float(of_cost), np.abs(np.array(corners) - self.risk).max(axis=0)
 
     def curvature_and_error(self, Q: Array, R: Array) -> tuple[Array, Array]:
         """H = R + B'PB and E = HK - B'PA. The gradient of the spread's cost under Q and R is 2ES."""

@@ -89,6 +89,7 @@ def fit(log: str | PathLike[str] | Log, task: TaskSource, *, delta: Any = None, 
             operating_input=operating_input,
             initial_gain=wanted.initial_gain,
             dt=dt,
+            time_unit=_time_unit(outline, log, dt),
         )
     except InputError as error:
         raise InputError(f"on the fitted plant, {error}") from None
@@ -115,3 +116,11 @@ def _period(stated: float | None, logged: float | None, notes: list[str]) -> flo
             )
         notes.append(f"dt = {stated:g} is taken to be the log's step of {logged:g}, in another unit of time")
     return stated
+
+
+def _time_unit(outline: Problem, log: Log, dt: float | None) -> str | None:
+    """The unit of the period: the task's for its own dt, and the log's for one that is the log's step."""
+    is_logged = dt is not None and log.dt is not None and abs(dt / log.dt - 1) <= SAME_PERIOD
+    if outline.dt is None:
+        return log.time_unit or outline.time_unit
+    return outline.time_unit or (log.time_unit if is_logged else None)

@@ -29,6 +29,8 @@ class Constraint(check.Frozen, ABC):
         lower: float | None = None,
         name: str = "",
     ) -> None:
+        epsilon = None if check.is_infinite(epsilon, 1) else epsilon
+        lower = None if check.is_infinite(lower, -1) else lower
         if epsilon is None and lower is None:
             raise InputError("a constraint needs a limit: epsilon (the upper one), lower, or both")
         self.epsilon = math.inf if epsilon is None else check.number("epsilon", epsilon)

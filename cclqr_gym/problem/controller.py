@@ -33,14 +33,16 @@ class Controller(check.Frozen):
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         dt: float | None = None,
+        time_unit: str | None = None,
     ) -> None:
         self.K = check.matrix("K", np.atleast_2d(check.array("K", K)), None, None)
         m, n = self.K.shape
         self.offset = check.vector("offset", offset, m, repeat=True)
-        self.input_limit = None if input_limit is None else input_bounds(input_limit, m)
+        self.input_limit = input_bounds(input_limit, m)
         self.states = check.names("states", states, n, "x")
         self.inputs = check.names("inputs", inputs, m, "u")
         self.dt = None if dt is None else check.number("dt", dt)
+        self.time_unit = None if time_unit is None else str(time_unit)
 
     @classmethod
     def for_problem(cls, problem: Problem, K: ArrayLike, offset: ArrayLike | None = None) -> "Controller":
@@ -53,6 +55,7 @@ class Controller(check.Frozen):
             states=problem.states,
             inputs=problem.inputs,
             dt=problem.dt,
+            time_unit=problem.time_unit,
         )
 
     def predict(
@@ -67,17 +70,26 @@ class Controller(check.Frozen):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the controller as JSON."""
+        write_json(Path(path), self.to_dict())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of `controller.json`."""
         limit = None if self.input_limit is None else limit_table(self.input_limit)
         law = {"format": FORMAT, "law": "u = -K x + offset", "K": self.K, "offset": self.offset}
         names = {"states": self.states, "inputs": self.inputs, "dt": self.dt}
-        write_json(Path(path), law | {"input_limit": limit} | names)
+        unit = {} if self.time_unit is None else {"time_unit": self.time_unit}
+        return law | {"input_limit": limit} | names | unit
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Controller":
         """Read a `controller.json`, or the one in a run folder."""
         file = Path(path) / "controller.json" if Path(path).is_dir() else Path(path)
+        if file.suffix.lower() == ".zip":
+            raise InputError(f"{file} is a saved learner, not a controller; give its run folder or controller.json")
+        if Path(path).is_dir() and not file.exists():
+            raise InputError(f"{path} holds no controller.json; give a folder that train, solve or fit has finished")
         content = read_json(file, FORMAT, ("K", "offset"))
-        keys = ("K", "offset", "input_limit", "states", "inputs", "dt")
+        keys = ("K", "offset", "input_limit", "states", "inputs", "dt", "time_unit")
         for key in content.keys() - set(keys):
             if near := difflib.get_close_matches(key, keys, n=1, cutoff=0.8):
                 raise InputError(f"{file} has the unknown key {key!r}; did you mean {near[0]!r}?")
@@ -85,6 +97,9 @@ class Controller(check.Frozen):
             return cls(**{key: content[key] for key in keys if key in content})
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"time_unit": None} | state)  # one that the first release pickled lacks it
 
     def __repr__(self) -> str:
         return f"Controller(K={self.K.round(6).tolist()}, offset={self.offset.round(6).tolist()})"

@@ -41,6 +41,7 @@ class Problem(check.Frozen):
         operating_input: The input that holds it; computed from A and B if left out.
         dt: The length of a step.
         continuous: A, B and noise describe dx/dt, and are to be sampled every dt.
+        time_unit: The unit of dt, such as "s". It is only passed on, to reports and exported code.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Problem(check.Frozen):
         operating_input: ArrayLike | None = None,
         dt: float | None = None,
         continuous: bool = False,
+        time_unit: str | None = None,
     ) -> None:
         A = check.array("A", A)
         self.n = n = len(A) if A.ndim else 1
@@ -75,6 +77,7 @@ class Problem(check.Frozen):
         self.dt = None if dt is None else check.number("dt", dt)
         if self.dt is not None and self.dt <= 0:
             raise InputError(f"dt must be positive, but found {self.dt:g}")
+        self.time_unit = None if time_unit is None else str(time_unit)
         noise = as_noise(noise, n)
         if check.flag("continuous", continuous):
             A, B, noise = _sampled(A, B, noise, self.dt)
@@ -106,6 +109,9 @@ class Problem(check.Frozen):
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
         arguments.setdefault("continuous", not period)
         return cls(system.A, system.B, **arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"time_unit": None} | state)  # a baseline that the first release saved lacks it
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed."""
@@ -141,7 +147,7 @@ class Problem(check.Frozen):
         return f"<Problem {self.name!r}: {self.n} states, {self.m} inputs, deltas {self.deltas.tolist()}>"
 
     def _arguments(self) -> dict[str, Any]:
-        same = ("A", "B", "Q", "R", "noise", "constraints", "name", "initial_gain", "exploration", "dt")
+        same = ("A", "B", "Q", "R", "noise", "constraints", "name", "initial_gain", "exploration", "dt", "time_unit")
         limit = None if self.input_limit is None else limit_table(self.input_limit)
         arguments = {key: getattr(self, key) for key in same}
         arguments |= {"states": list(self.states), "inputs": list(self.inputs), "input_limit": limit}
@@ -174,9 +180,8 @@ class Problem(check.Frozen):
         return u
 
     def _checked_input_limit(self, value: Any) -> Array | None:
-        if value is None:
+        if (limit := input_bounds(value, self.m)) is None:
             return None
-        limit = input_bounds(value, self.m)
         if (self.operating_input < limit[0]).any() or (self.operating_input > limit[1]).any():
             raise InputError(f"operating_input {self.operating_input.tolist()} lies outside input_limit")
         return limit
@@ -213,17 +218,24 @@ def _sampled(A: Array, B: Array, noise: Any, dt: float | None) -> tuple[Array, A
     return step, hold @ B, noise.discretised(A, dt)
 
 
-def input_bounds(value: Any, m: int) -> Array:
-    """The lower and the upper limits of m inputs, as two rows."""
-    if isinstance(value, Mapping):
-        table = check.table("input_limit", value, ("lower", "upper"), ())
-        lower, upper = (check.vector(f"input_limit.{key}", table[key], m, repeat=True) for key in ("lower", "upper"))
-    else:
-        try:
+def input_bounds(value: Any, m: int) -> Array | None:
+    """The lower and the upper limits of m inputs, as two rows, or None if there are none."""
+    if value is None or check.is_infinite(value, 1):
+        return None
+    sides = check.table("input_limit", value, ("lower", "upper"), ()) if isinstance(value, Mapping) else None
+    if sides and check.is_infinite(sides["lower"], -1) and check.is_infinite(sides["upper"], 1):
+        return None
+    try:
+        if sides:
+            lower, upper = (check.vector(f"input_limit.{k}", sides[k], m, repeat=True) for k in ("lower", "upper"))
+        else:
             upper = check.vector("input_limit", value, m, repeat=True)
-        except InputError as error:
-            raise InputError(f"{error}; for a range, write a table with lower and upper") from None
-        lower = -upper
+            lower = -upper
+    except InputError as error:
+        remedy = "" if sides else "; for a range, write a table with lower and upper"
+        if "must be finite" in str(error):
+            remedy = "; where there is no limit, give one that is never reached"
+        raise InputError(f"{error}{remedy}") from None
     if (lower >= upper).any():
         raise InputError("input_limit must be positive, or a table with lower below upper")
     return np.array([lower, upper])
@@ -245,12 +257,21 @@ def exploration_std(value: ArrayLike, m: int) -> Array:
 def risk_levels(delta: Any, count: int | None) -> Array:
     """A delta for each of `count` constraints, from one for all or one for each."""
     listed = delta if isinstance(delta, list | tuple) else np.ravel(delta).tolist()
-    return check.vector("delta", [check.probability("delta", item) for item in listed], count, repeat=True)
+    return _for_each_constraint("delta", [check.probability("delta", item) for item in listed], count)
 
 
 def multipliers(lam: Any, count: int) -> Array:
     """A multiplier for each of `count` constraints, from one for all or one for each."""
-    result = check.vector("lam", lam, count, repeat=True)
+    result = _for_each_constraint("lam", lam, count)
     if result.min() < 0:
         raise InputError(f"lam must not be negative, but found {result.min():g}")
     return result
+
+
+def _for_each_constraint(name: str, values: Any, count: int | None) -> Array:
+    if count is not None and (found := check.array(name, values).size) not in (1, count):
+        raise InputError(
+            f"{name} must be a list of {count}, one for each constraint, but found {found}. "
+            "A comma parts two values, so write decimals with a point"
+        )
+    return check.vector(name, values, count, repeat=True)

@@ -1,5 +1,6 @@
 """Laws of the disturbance w = matrix·d, which is independent from step to step."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,6 +15,9 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.linalg import accumulated_covariance, factor, held_input
 from cclqr_gym.core.normals import standard_normal
 from cclqr_gym.core.validation import Array
+
+GAUSSIAN_SKEWNESS = math.sqrt(8)  # of a squared normal
+LEAST_EXCESS = 0.5  # of Student's degrees of freedom over 6, at which the cost's interval was seen to keep its coverage
 
 
 @public("cclqr_gym.noise")
@@ -43,6 +47,10 @@ class Noise(check.Frozen, ABC):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """`count` draws of w, as columns."""
         return self.matrix @ self.draw(rng, count)
+
+    def cost_skewness(self) -> float:
+        """The largest skewness of a squared entry of d, by which the mean of a cost is slow to become normal."""
+        return GAUSSIAN_SKEWNESS
 
     def discretised(self, A: Array, dt: float) -> "Noise":
         """The disturbance of dx/dt = Ax + w as the sampled plant meets it: d is held over each step."""
@@ -106,6 +114,14 @@ class StudentT(Noise):
         normal = self._factor @ standard_normal(rng, self._factor.shape[1], count)
         return normal * np.sqrt((self.dof - 2) / rng.chisquare(self.dof, count)) + self.mean[:, None]
 
+    def cost_skewness(self) -> float:
+        if self.dof <= 4:  # the square has no variance
+            return math.inf
+        # Up to 6 it has no third moment either, and converges no faster than it does just above that.
+        dof = max(self.dof, 6 + LEAST_EXCESS * min(1, (self.dof - 4) / 2))
+        ratio = dof - 2
+        return _skewness(1, 3 * ratio / (dof - 4), 15 * ratio**2 / ((dof - 4) * (dof - 6)))
+
 
 @public("cclqr_gym.noise")
 class Mixture(Noise):
@@ -120,6 +136,8 @@ class Mixture(Noise):
         if p.min() < 0 or abs(p.sum() - 1) > 1e-6:
             raise InputError(f"noise.weights must be non-negative and sum to 1, but found {p.tolist()}")
         self.means = check.matrix("noise.means", means, len(p), None)
+        if isinstance(covariances, np.ndarray) and covariances.ndim == 3 and not _is_stack(covariances, len(p)):
+            covariances = np.moveaxis(covariances, -1, 0)  # MATLAB stacks matrices along the last axis
         if not isinstance(covariances, list | tuple | np.ndarray) or len(covariances) != len(p):
             raise InputError(f"noise.covariances must list {len(p)} covariances, one for each weight")
         size = self.means.shape[1]
@@ -136,6 +154,18 @@ class Mixture(Noise):
         for i, (mean, root) in enumerate(zip(self.means, self._factors, strict=True)):
             d += (component == i) * (root @ normal[: root.shape[1]] + mean[:, None])
         return d
+
+    def cost_skewness(self) -> float:
+        mean, variance = (self.means - self.mean) ** 2, np.einsum("kii->ki", self.covariances)
+        fourth = mean**2 + 6 * mean * variance + 3 * variance**2
+        sixth = mean**3 + 15 * mean**2 * variance + 45 * mean * variance**2 + 15 * variance**3
+        return _skewness(*(self.weights @ moment for moment in (mean + variance, fourth, sixth)))
+
+
+def _is_stack(matrices: Array, count: int) -> bool:
+    """Whether there are `count` symmetric matrices along the first axis."""
+    mirrored = matrices.swapaxes(1, 2)
+    return len(matrices) == count and mirrored.shape == matrices.shape and np.allclose(matrices, mirrored, atol=0)
 
 
 @public("cclqr_gym.noise")
@@ -171,6 +201,16 @@ class Recorded(Noise):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.samples.take(rng.integers(len(self.samples), size=count), axis=0).T
+
+    def cost_skewness(self) -> float:
+        squares = (self.samples - self.mean) ** 2
+        return _skewness(*((squares**power).mean(axis=0) for power in (1, 2, 3)))
+
+
+def _skewness(first: Any, second: Any, third: Any) -> float:
+    """The largest skewness of quantities with these raw moments, and no less than a squared normal's."""
+    variance = np.maximum(second - first**2, 1e-9 * second + 1e-100)
+    return max(float(np.max((third - 3 * first * second + 2 * first**3) / variance**1.5)), GAUSSIAN_SKEWNESS)
 
 
 LAWS: dict[str, type[Noise]] = {law.law: law for law in (Gaussian, StudentT, Mixture, Uniform, Recorded)}

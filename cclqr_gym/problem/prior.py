@@ -15,7 +15,8 @@ from .definition import Problem
 class PriorKnowledge:
     """The user's own settings, which is all that a learner may know in advance. A, B and the noise are absent.
 
-    `task` is a digest that changes whenever the rewards or the plant do.
+    `task` is a digest that changes whenever the rewards or the plant do, and `plant` one of what decides the
+    risks alone. Both are empty for an environment that is not this package's.
     """
 
     target: Array
@@ -24,13 +25,17 @@ class PriorKnowledge:
     initial_gain: Array | None = None
     exploration: Array | None = None
     task: str = ""
+    plant: str = ""
 
     @classmethod
     def of(cls, problem: Problem, lam: Array) -> "PriorKnowledge":
         parts = problem.A, problem.B, problem.Q, problem.R, problem.noise, problem.constraints, problem.input_limit
         task = hashlib.sha256(_content((*parts, problem.target, problem.operating_input, lam))).hexdigest()
+        limits = tuple(constraint.with_delta(0.5) for constraint in problem.constraints)
+        loop = problem.A, problem.B, problem.noise, limits, problem.input_limit, problem.target, problem.operating_input
+        plant = hashlib.sha256(_content(loop)).hexdigest()
         settings = problem.input_limit, problem.initial_gain, problem.exploration
-        return cls(problem.target, problem.operating_input, *settings, task)
+        return cls(problem.target, problem.operating_input, *settings, task, plant)
 
 
 def _content(value: Any) -> bytes:

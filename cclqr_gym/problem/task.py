@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.tables.cells import matches
 
 from .definition import FORMAT, Problem, input_bounds
-from .files import BUILT_IN, OPTIONAL_KEYS, read_table
+from .files import OPTIONAL_KEYS, build_from, locate
 
 REQUIRED_KEYS = ("states", "inputs", "Q", "R", "constraints")
 MODEL_KEYS = ("A", "B", "noise", "continuous")
@@ -44,13 +43,8 @@ def load_task(source: TaskSource, delta: Any = None) -> Task:
     """A task from a file, or a mapping with a file's keys. `delta` replaces its own deltas."""
     if isinstance(source, Mapping):
         return _build(source, "plant", delta)
-    path = BUILT_IN.get(str(source), Path(source).expanduser())
-    path = path / "problem.json" if path.is_dir() else path
-    content = read_table(path)
-    try:
-        return _build(content, path.stem, delta)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+    path = locate(source)
+    return build_from(path, lambda content: _build(content, path.stem, delta))
 
 
 def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
@@ -66,7 +60,8 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
         raise InputError("states and inputs must each name at least one column of the log")
     n, m = len(states), len(inputs)
     target, rest, gain = (table.pop(key, None) for key in ("target", "operating_input", "initial_gain"))
-    middle = input_bounds(table["input_limit"], m).mean(axis=0) if "input_limit" in table else np.zeros(m)
+    limit = input_bounds(table.get("input_limit"), m)
+    middle = np.zeros(m) if limit is None else limit.mean(axis=0)
     entries = [table["constraints"]] if isinstance(table["constraints"], Mapping) else table["constraints"]
     if isinstance(entries, list | tuple):
         table["constraints"] = [_respelt(entry, states, inputs) for entry in entries]

@@ -14,9 +14,12 @@ from cclqr_gym.core.validation import Array
 
 DECIMALS = ("point", "comma")
 DATE_ORDERS = ("day-first", "month-first")
+EITHER_ORDER = "either"  # for a reader that only asks whether a row has a time
 DAY = 86400.0
 ENOUGH_VOTES = 100  # for a decimal mark; a few garbled cells cannot outvote them
 
+_BOOLEANS = {"true": "1", "false": "0"}
+_MISSING = re.compile(r"#[A-Z/0]+[!?]?|#+|(?i:[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|nil|missing|-+|\?)")
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\}|\s/\s(.*))$", re.DOTALL)
 # A number under each convention, with or without marks between its thousands.
 _NUMBER = {
@@ -29,6 +32,7 @@ _NUMBER = {
 CLOCK = re.compile(
     r"(\d{1,4}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(?:Z|UTC|GMT)?(?:([-+]\d\d):?(\d\d)?)?$", re.I
 )
+_DAYS = re.compile(r"(\d+) days?,?", re.IGNORECASE)  # of a duration, as Python and pandas write it
 _STAMP = re.compile(r"(.*?)[\sT,_]*((?<![\d:])\d{1,4}:\d\d.*)?$")
 _DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 _ORDERED_DATES = {"day-first": ("%d %m %Y", "%d %m %y"), "month-first": ("%m %d %Y", "%m %d %y")}
@@ -54,10 +58,22 @@ def matches(name: str, known: Sequence[str]) -> list[int]:
     )
 
 
+def unit_of(name: str) -> str:
+    """The unit after a name, as it is written."""
+    found = _UNIT.search(name.strip())
+    return "".join(found.groups("")).strip() if found else ""
+
+
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
-    return cell.strip()
+    cell = cell.strip()
+    return _BOOLEANS.get(cell.lower(), cell)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's or a program's word for a number that it does not have."""
+    return bool(_MISSING.fullmatch(cell.strip()))
 
 
 def is_number(cell: str) -> bool:
@@ -115,19 +131,21 @@ def _each(convert: Callable[[str], float], text: str) -> Array:
 
 def stamps(text: str, date_order: str | None) -> Array:
     """The seconds of a column of dates and times. The log often shows the order of day and month."""
-    first = _each(lambda cell: _seconds(cell.strip(), date_order or DATE_ORDERS[0]), text)
+    first = _each(
+        lambda cell: _seconds(cell.strip(), date_order if date_order in DATE_ORDERS else DATE_ORDERS[0]), text
+    )
     unclear = re.search(r"^\s*\d\d?[-./]\d\d?[-./]\d\d.*", text, re.MULTILINE)
     if np.nanmax(first, initial=0) <= DAY:  # times of day start again at midnight
         known = np.isfinite(first)
         first[known] = np.unwrap(first[known], period=DAY)
-    if date_order or not unclear:
+    if date_order in DATE_ORDERS or not unclear:
         return first
     second = _each(lambda cell: _seconds(cell.strip(), DATE_ORDERS[1]), text)
     readings = [first[np.isfinite(first)], second[np.isfinite(second)]]
     if len(readings[0]) != len(readings[1]) or len(readings[0]) < 2:
         return first if len(readings[0]) > len(readings[1]) else second
     steps = [np.median(np.diff(reading)) for reading in readings]
-    if not math.isclose(steps[0], steps[1], rel_tol=1e-3):
+    if date_order != EITHER_ORDER and not math.isclose(steps[0], steps[1], rel_tol=1e-3):
         raise InputError(
             f"the date {unclear[0].strip()!r} has two readings; give --date-order day-first or month-first"
         )
@@ -150,6 +168,8 @@ def _seconds(cell: str, order: str) -> float:
 
 @lru_cache(maxsize=1024)
 def _midnight(date: str, order: str) -> float:
+    if days := _DAYS.fullmatch(date.strip()):
+        return int(days[1]) * DAY
     words = " ".join(re.split(r"[-./,\s]+", date.strip(". ")))
     for layout in (*_ORDERED_DATES[order], *_DATES):
         try:

@@ -1,5 +1,6 @@
 """Find a log's time column, and which neighbouring rows are one step apart."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,12 +8,17 @@ import numpy as np
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 
-from .cells import CLOCK, is_number, is_stamp, split_unit
+from .cells import CLOCK, is_number, is_stamp, split_unit, unit_of
 
 TIME_NAMES = {"t", "ts", "date", "zeit", "temps", "tiempo", "tempo", "tijd", "时间", "時間", "время", "epoch"}
 TIME_NAMES |= {"s", "sec", "secs", "seconds", "ms", "millis", "minutes", "hours", "days", "datetime"}
 TIME_PREFIXES = ("time", "elapsed")
 COUNTER_NAMES = ("step", "sample", "index", "k")
+UNITS = dict.fromkeys(("s", "sec", "secs", "seconds"), "s") | {"ms": "ms", "millis": "ms", "us": "µs"}
+UNITS |= {"min": "min", "minutes": "min", "h": "h", "hours": "h", "days": "days"}
+DATE_WORDS = ("date", "datum", "fecha", "日期")
+# The years 1968 to 2064, as spreadsheets and MATLAB count days, and 2001 to 2064 in Unix's seconds.
+SERIAL_DATES, UNIX_TIMES = ((25_000, 60_000), (719_000, 754_000)), (1e9, 3e9)
 # Rows are one step apart within this share of the usual step. Beyond JITTER, that is worth a warning.
 TOLERANCE, JITTER = 0.2, 0.05
 ONE_WAY = 0.9  # of a time's steps, which allows for repeats and restarts
@@ -33,6 +39,18 @@ def time_columns(header: Sequence[str], sample: list[list[str]], taken: Sequence
     candidates = [*stamped, *(i for i in named + counters if runs_one_way([cells[i] for cells in sample]))]
     distinct = [i for i in candidates if len({cells[i] for cells in sample}) > len(sample) / 2]
     return (distinct or candidates or [i for i in named if stems[i] == "time"])[:1]
+
+
+def time_unit(name: str, time: Array) -> str | None:
+    """The unit of a column of times in numbers, if its name or its values show one."""
+    if unit := unit_of(name) or UNITS.get(re.split(r"[\s_]+", name.strip().lower())[-1]):
+        return unit
+    first, fractional = np.nanmin(time), np.nanmedian(np.diff(time)) < 1
+    is_date = any(word in name.lower() for word in DATE_WORDS)
+    is_serial = any(low < first < high for low, high in SERIAL_DATES)
+    if is_serial and (is_date or (fractional and not np.allclose(time, time.round(3), 0, 1e-6, equal_nan=True))):
+        return "days"
+    return "s" if UNIX_TIMES[0] < first < UNIX_TIMES[1] else None
 
 
 def _is_day(cell: str) -> bool:

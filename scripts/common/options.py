@@ -1,15 +1,19 @@
 """Flags that several commands share."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from cclqr_gym import InputError
 from cclqr_gym.core import validation as check
+from cclqr_gym.envs.evaluation import MAX_STEPS
 from cclqr_gym.problem.files import BUILT_IN
 
 T = TypeVar("T")
+# One number whose comma is a decimal mark or groups thousands, such as 1,000 or 0,05.
+_ONE_NUMBER = re.compile(r"\d+(,\d+)*,0\d+(,\d+)*(\.\d*)?\s*%?")
 
 
 def _typed(convert: Callable[[str], T]) -> Callable[[str], T]:
@@ -30,7 +34,7 @@ def _not_negative(text: str) -> float:
     return value
 
 
-count = _typed(lambda text: check.count("it", text))
+count = _typed(lambda text: check.count("it", text, 1, MAX_STEPS))
 seed = _typed(lambda text: int(check.within("it", check.count("it", text, 0), 0, 2**32 - 1)))
 probability = _typed(lambda text: check.probability("it", text))
 not_negative = _typed(_not_negative)
@@ -38,8 +42,20 @@ positive = _typed(lambda text: check.within("it", text, 1e-12, 100))
 
 
 def each(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
-    """A type for one value, or for comma-separated values: one for each constraint."""
-    return lambda text: [convert(part) for part in text.split(",")]
+    """A type for one number, or for comma-separated numbers: one for each constraint."""
+
+    def parse(text: str) -> list[T]:
+        hint = f"the comma in {text} parts two values, one for each constraint; write numbers as 0.1 and 1000"
+        if _ONE_NUMBER.fullmatch(text.strip()):
+            raise argparse.ArgumentTypeError(hint)
+        try:
+            return [convert(part) for part in text.split(",")]
+        except argparse.ArgumentTypeError:
+            if re.fullmatch(r"\d+,\d+\s*%?", text.strip()):
+                raise argparse.ArgumentTypeError(hint) from None
+            raise
+
+    return parse
 
 
 def add_problem(parser: argparse.ArgumentParser, default: str | None = "uav", otherwise: str = "uav") -> None:

@@ -2,13 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
 from cclqr_gym import Controller, Problem, evaluate, score
 from cclqr_gym.core.formatting import percent
+from cclqr_gym.core.validation import Array
 
 # About a second's simulation, which pins a risk of 1 % to a few parts in a hundred. Larger plants get fewer steps.
 SIMULATED_STEPS, SMALL_PLANT = 4_000_000, 8
 # An approximate design has missed when its simulated risk is clearly above this multiple of delta.
 TOLERATED_EXCESS = 1.1
+ROUND_OFF = 1e-4  # of delta: the accuracy of the least exact method of `solve`
+MET, UNCONFIRMED, EXCEEDED, MISSED = "met", "delta not confirmed", "delta slightly exceeded", "delta not met"
 
 
 def performance(problem: Problem, controller: Controller) -> dict[str, Any]:
@@ -18,13 +23,18 @@ def performance(problem: Problem, controller: Controller) -> dict[str, Any]:
         return {"cost": exact.cost, "risk": exact.risk, "basis": "exact" if exact.stable else "diverges"}
     found = evaluate(problem, controller, steps=SIMULATED_STEPS // (1 + problem.n // SMALL_PLANT))
     basis = "diverges" if found.diverged else "simulated"
-    cost = exact.cost if exact.cost_is_exact else found.cost
-    return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis}
+    cost = exact.cost if exact.cost_is_exact and not found.diverged else found.cost
+    return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis, "notes": found.caveats}
 
 
-def misses(problem: Problem, risk_ci: Any, tolerated: float = TOLERATED_EXCESS) -> bool:
-    """Whether simulation shows a risk to be above `tolerated` times its delta."""
-    return bool((risk_ci[:, 0] > tolerated * problem.deltas).any())
+def delta_status(deltas: Array, figures: dict[str, Any]) -> str:
+    """What exact or simulated figures show of the deltas. The intervals, if any, are in `risk_ci`."""
+    if "risk_ci" not in figures:
+        return MET if (np.asarray(figures["risk"]) <= deltas * (1 + ROUND_OFF)).all() else MISSED
+    low, high = np.array(figures["risk_ci"], dtype=float).T
+    if (low > deltas).any():
+        return MISSED if (low > TOLERATED_EXCESS * deltas).any() else EXCEEDED
+    return MET if (high <= deltas).all() else UNCONFIRMED
 
 
 def cells(figures: dict[str, Any]) -> list[str]:

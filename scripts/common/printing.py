@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 from rich import box
@@ -9,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from cclqr_gym import Controller
+from cclqr_gym.core.validation import shape_text
 
 MAX_COLUMNS = 8  # of a gain, which then fits a terminal
 
@@ -24,9 +26,11 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
-def print_controller(controller: Controller) -> None:
-    """The control law, unless it is too large to read."""
+def print_controller(controller: Controller, folder: Path | None) -> None:
+    """The control law or, if it is too large to read, where to find it."""
     if controller.K.shape[1] > MAX_COLUMNS:
+        where = f"it is in {folder / 'controller.json'}" if folder else "add --out DIR to get it in DIR/controller.json"
+        print(f"The gain is {shape_text(controller.K.shape)}, which is too wide to print: {where}\n")
         return
     has_offset = bool(controller.offset.any())
     columns = np.column_stack([controller.K, controller.offset]) if has_offset else controller.K

@@ -28,18 +28,24 @@ def save(folder: Path, model: Any, rows: list[dict[str, float]]) -> bytes:
     return content.getvalue()
 
 
+def newest(folder: Path) -> Path | None:
+    """The newest checkpoint, if there is one."""
+    return next((folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()), None)
+
+
 def read(folder: Path) -> dict[str, bytes] | None:
     """The members of the newest checkpoint, checked for damage, or None if there is none yet."""
-    found = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
-    if not found:
+    if (path := newest(folder)) is None:
         return None
     try:
-        with zipfile.ZipFile(found[0]) as archive:
+        with zipfile.ZipFile(path) as archive:
             members = {name: archive.read(name) for name in {"state.json", "model.zip", *archive.namelist()}}
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, RuntimeError) as error:
-        remedy = "to go on from the one before" if len(found) > 1 else "to start again"
-        raise InputError(f"{found[0]} is damaged ({error}). Move it away and repeat the command {remedy}") from None
-    check_format(found[0], json.loads(members["state.json"])["format"], FORMAT)
+        remedy = (
+            "to go on from the one before" if path.name == LATEST and (folder / PREVIOUS).exists() else "to start again"
+        )
+        raise InputError(f"{path} is damaged ({error}). Move it away and repeat the command {remedy}") from None
+    check_format(path, json.loads(members["state.json"])["format"], FORMAT)
     return members
 
 

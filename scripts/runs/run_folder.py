@@ -1,37 +1,41 @@
-"""The folder that `train`, `solve` and `fit` leave behind."""
+"""The files that `train`, `solve` and `fit` leave behind."""
 
 import platform
 import re
-import shutil
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from cclqr_gym import Controller, InputError, Problem
-from cclqr_gym.core.storage import write_json
+from cclqr_gym import Controller, InputError, InputWarning, Problem, load_problem
+from cclqr_gym.core.storage import json_bytes, plain
+
+from . import checkpoints
+from .output import RUN_DRAFT, OutputFolder, open_output
 
 FORMAT = 1
 RUNS = Path("runs")
 PACKAGES = ("cclqr-gym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "numba")
-# All that a run writes. Overwriting removes these and nothing else.
-CONTENTS = (
-    "results.json",
-    "controller.json",
-    "model.zip",
-    "checkpoint.zip",
-    "checkpoint.previous.zip",
-    "summary.png",
-    "fit.png",
-    "tensorboard",
-    "run.json",
-    "problem.json",
-)
+# A folder's name has at most this many characters and, with its number, fits the 255 bytes of most file systems.
+MAX_CHARACTERS, MAX_BYTES = 100, 240
+EVENTS = "tensorboard/"
+_ALWAYS = ("results.json", "controller.json", "summary.png", "run.json", "problem.json")
+FILES = {
+    "solve": _ALWAYS,
+    "fit": (*_ALWAYS, "fit.png"),
+    "train": (*_ALWAYS, "model.zip", checkpoints.LATEST, checkpoints.PREVIOUS),
+}
 
 
 def default_folders(*words: object) -> list[Path]:
     """The folders under runs/ that are named after these words, oldest first, and then the first free one."""
-    name = re.sub(r"[^\w.-]+", "_", "-".join(map(str, words)))[:100]
+    parts = list(map(str, words))
+    while len((name := re.sub(r"[^\w.-]+", "_", "-".join(parts))[:MAX_CHARACTERS]).encode()) > MAX_BYTES:
+        longest = max(range(len(parts)), key=lambda i: len(parts[i]))
+        parts[longest] = parts[longest][: len(parts[longest]) // 2]
     folders = []
     for i in count(1):
         folders.append(RUNS / (name if i == 1 else f"{name}-{i}"))
@@ -40,40 +44,85 @@ def default_folders(*words: object) -> list[Path]:
     return folders
 
 
-def require_free(folder: Path, overwrite: bool, remedy: str = "Choose another --out, or add --overwrite") -> None:
-    """Refuse, before any work is done, a folder that holds a run which the user has not given up."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"--out must be a folder, but {folder} is a file")
-    if not overwrite and (found := [name for name in CONTENTS if (folder / name).exists()]):
-        raise InputError(f"{folder} already holds a run ({found[0]}). {remedy}")
+@contextmanager
+def open_new(*words: object) -> Iterator[OutputFolder]:
+    """Own the first free folder of those names, even if another command is looking for one too."""
+    while True:
+        try:
+            (path := default_folders(*words)[-1]).mkdir(parents=True)
+            break
+        except FileExistsError:
+            if not path.exists():  # runs is a file, or the name is a link that leads nowhere
+                raise
+    with open_output(path, is_new=True) as folder:
+        yield folder
 
 
-def begin(folder: Path, command: str, settings: dict[str, Any], problem: Problem) -> None:
-    """Clear away any earlier run, and record all that is needed to repeat this one."""
-    for path in (folder / name for name in CONTENTS):
-        if path.is_dir():
-            shutil.rmtree(path)
-        elif path.name != "problem.json":  # it may be the user's only copy, so it is only ever replaced
-            path.unlink(missing_ok=True)
-    describe(folder, command, settings, problem)
+def old_run(folder: OutputFolder) -> list[str]:
+    """The files of the run that a folder holds."""
+    known = {name for names in FILES.values() for name in names}
+    return [name for name in folder.names() if name in known or name.startswith(EVENTS)]
 
 
-def describe(folder: Path, command: str, settings: dict[str, Any], problem: Problem) -> None:
-    """Record the problem, the settings and the versions."""
+def require_room(
+    folder: OutputFolder,
+    command: str,
+    overwrite: bool,
+    problem: Problem | None = None,
+    remedy: str = "Choose another --out, or add --overwrite",
+) -> list[str]:
+    """Refuse, before any work is done, a run that the user has not given up, and any file of theirs in the way.
+
+    It returns the files to keep: a hand-written `problem.json` that states this very problem serves as the run's.
+    """
+    if not overwrite and (old_run(folder) or folder.draft(RUN_DRAFT)):
+        raise InputError(f"{folder.path} already holds a run. {remedy}")
+    keeps = ["problem.json"] if problem and not folder.owns("problem.json") and states(folder, problem) else []
+    folder.require_free(name for name in FILES[command] if name not in keeps)
+    folder.require_folders([EVENTS] * (command == "train"))
+    return keeps
+
+
+def states(folder: OutputFolder, problem: Problem) -> bool:
+    """Whether a folder's `problem.json` states the given problem."""
+    try:
+        return plain(load_problem(folder.path / "problem.json").to_dict()) == plain(problem.to_dict())
+    except InputError:
+        return False
+
+
+def replacing(folder: OutputFolder, keeps: list[str]) -> AbstractContextManager[OutputFolder]:
+    """A draft that takes the place of the folder's run, once the block has ended well."""
+    return folder.replacing(RUN_DRAFT, old_run(folder), keeps)
+
+
+def describe(folder: OutputFolder, command: str, settings: dict[str, Any], problem: Problem | None) -> None:
+    """Record all that is needed to repeat a run: the problem, unless it is there, the settings and the versions."""
     versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
-    write_json(
-        folder / "run.json",
-        {"format": FORMAT, "command": command, "settings": settings, "versions": versions},
-    )
-    write_json(folder / "problem.json", problem.to_dict())
+    description = {"format": FORMAT, "command": command, "settings": settings, "versions": versions}
+    folder.write("run.json", json_bytes(description))
+    if problem is not None:
+        folder.write("problem.json", json_bytes(problem.to_dict()))
 
 
-def finish(folder: Path, problem: Problem, controller: Controller, results: dict[str, Any], curves: Any = None) -> None:
+def draw(folder: OutputFolder, name: str, make_figure: Callable[[], Any]) -> None:
+    """Write a picture. One that cannot be drawn is not worth the run."""
+    from cclqr_gym.core.figures import render
+
+    try:
+        content = render(make_figure())
+    except (ValueError, RuntimeError, OverflowError) as error:
+        warnings.warn(f"{name} could not be drawn: {error}", InputWarning, stacklevel=2)
+        return
+    folder.write(name, content)
+
+
+def finish(
+    folder: OutputFolder, problem: Problem, controller: Controller, results: dict[str, Any], curves: Any = None
+) -> None:
     """Write the controller and its picture, and last `results.json`, which marks the run as finished."""
-    from cclqr_gym.core import figures
-
     from .summary import summary
 
-    controller.save(folder / "controller.json")
-    figures.save(summary(problem, controller, curves), folder / "summary.png")
-    write_json(folder / "results.json", {"format": FORMAT} | results)
+    folder.write("controller.json", json_bytes(controller.to_dict()))
+    draw(folder, "summary.png", lambda: summary(problem, controller, curves))
+    folder.write("results.json", json_bytes({"format": FORMAT} | results))

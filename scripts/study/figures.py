@@ -27,6 +27,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "clqr": {"color": "black", "marker": "+"},
     "lqr": {"color": style.GREY, "marker": "*"},
 }
+FIGURE_NAMES = ("1-return", "2-lam", "3-frontier", "4-gradient", "5-critic-loss", "6-primal-dual")
 COST, RISK = "cost J", "risk Jc (%)"
 
 
@@ -42,28 +43,28 @@ def study_figures(problem: Problem, results: Results) -> Iterator[StudyFigure]:
     """The figures, in the paper's order."""
     bands = "at lam = 10: the geometric mean over seeds, with its 95 % band."
     yield StudyFigure(
-        "1-return",
+        FIGURE_NAMES[0],
         "Average return at lam = 100, on one separate record of noise and without exploration.",
         *_returns(problem, results),
     )
     yield StudyFigure(
-        "2-lam", "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results)
+        FIGURE_NAMES[1], "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results)
     )
     yield StudyFigure(
-        "3-frontier",
+        FIGURE_NAMES[2],
         "Cost against risk for lam = 1 to 100, over the exact frontiers.",
         *_frontier(problem, results),
     )
     yield StudyFigure(
-        "4-gradient",
+        FIGURE_NAMES[3],
         f"The policy gradient's norm {bands}",
         *_band(results, "train/gradient_norm", "norm of the policy gradient"),
     )
     yield StudyFigure(
-        "5-critic-loss", f"The critic's loss {bands}", *_band(results, "train/critic_loss", "critic loss")
+        FIGURE_NAMES[4], f"The critic's loss {bands}", *_band(results, "train/critic_loss", "critic loss")
     )
     yield StudyFigure(
-        "6-primal-dual", "Primal-dual NPG against CLQR. Dotted lines mark the deltas.", *_primal_dual(results)
+        FIGURE_NAMES[5], "Primal-dual NPG against CLQR. Dotted lines mark the deltas.", *_primal_dual(results)
     )
 
 
@@ -72,7 +73,7 @@ def _draw(axes: Axes, points: Rows, x: str, y: str, line: str = "-") -> None:
         return
 
     def values(key: str) -> np.ndarray:
-        return np.array([point[key] for point in points]) * (100 if key.startswith("risk") else 1)
+        return np.array([point[key] for point in points], dtype=float) * (100 if key.startswith("risk") else 1)
 
     def bars(key: str) -> Any:
         return (

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from cclqr_gym import Controller, Problem, evaluate, load_problem, solve
 from cclqr_gym.core.storage import plain
 from cclqr_gym.envs.evaluation import Evaluation
-from cclqr_gym.scripts.common.performance import lqr, misses
+from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.training import learners
 
 FORMAT = 1
@@ -62,10 +62,11 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
     try:
         if release != version("cclqr-gym"):
             raise RuntimeError(f"this worker has cclqr-gym {version('cclqr-gym')}, but the sweep has {release}")
-        import torch
+        if job["method"] not in ("lqr", "clqr"):
+            import torch
 
-        with _ONE_AT_A_TIME, threadpool_limits(1):
             torch.set_num_threads(1)
+        with _ONE_AT_A_TIME, threadpool_limits(1):
             start, checked = time.monotonic(), Job(**job)
             result = _result(load_problem(problem).with_delta(checked.delta), checked)
             return plain({"format": FORMAT, "job": job, "seconds": time.monotonic() - start} | result)
@@ -91,8 +92,7 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
         policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
     result["simulated"] = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")}
-    if job.method == "clqr" and job.lam is None:  # a design that had to approximate can miss
-        result["missed"] = found.exact is not None and bool(found.exact.caveats) and misses(problem, found.risk_ci)
+    result["notes"] = found.caveats
     result["seconds_per_decision"] = found.seconds_per_decision
     if found.exact is not None and not found.exact.caveats and found.exact.stable:
         result["exact"] = {"cost": found.exact.cost, "risk": found.exact.risk}

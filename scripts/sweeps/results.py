@@ -4,6 +4,7 @@ from typing import Any
 
 from cclqr_gym import InfeasibleError
 from cclqr_gym.core.formatting import numbers
+from cclqr_gym.scripts.common.performance import MET, MISSED, UNCONFIRMED, delta_status
 
 
 def require_no_failures(results: list[dict[str, Any]]) -> None:
@@ -15,15 +16,21 @@ def require_no_failures(results: list[dict[str, Any]]) -> None:
 
 
 def status(result: dict[str, Any]) -> str:
-    """ "ok", or the worst that can be said of a result."""
-    training = result.get("training", {})
+    """The word "ok", or the worst that can be said of a result."""
+    training, job = result.get("training", {}), result["job"]
     if "error" in result:
         return f"failed: {result['error']}"
-    if result.get("missed") or (training.get("verdict") and not training["verdict"]["met"]):
-        return "delta not met"
+    if training.get("verdict") and not training["verdict"]["met"]:
+        return MISSED
     if result["simulated"]["diverged"]:
         return "diverges"
-    return "ok" if training.get("converged", True) else "not converged"
+    if job["method"] in ("clqr", "mpc") and job["lam"] is None:  # a design that had to approximate can miss
+        found = delta_status(result["deltas"], result.get("exact") or result["simulated"])
+        if found != MET:  # MPC only borrows the multiplier of a delta, and promises nothing
+            return "above delta" if job["method"] == "mpc" and found != UNCONFIRMED else found
+    if not training.get("converged", True):
+        return "not converged"
+    return "uncertain: see its file's notes" if result.get("notes") and "exact" not in result else "ok"
 
 
 def summary_row(result: dict[str, Any]) -> dict[str, Any]:

@@ -1,26 +1,38 @@
 """Run the jobs that are missing from a folder, on this machine's cores or on a Dask cluster."""
 
+import os
+import signal
+import threading
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import joblib
+from joblib.externals import loky
 
 from cclqr_gym import InputError, Problem
 from cclqr_gym.core.storage import plain, read_json, write_json
+from cclqr_gym.scripts.runs.output import OutputFolder
 
 from .jobs import FORMAT, Job, run_job
+
+THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 Tasks = dict[str, tuple[Any, ...]]
 Finished = Iterator[tuple[str, dict[str, Any]]]
 
 
 def run_jobs(
-    problem: Problem, jobs: Sequence[Job], folder: Path, workers: int | None, scheduler: str | None
+    problem: Problem, jobs: Sequence[Job], output: OutputFolder, workers: int | None, scheduler: str | None
 ) -> list[dict[str, Any]]:
-    """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again."""
+    """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again.
+
+    A result's file is named after a digest, so no file of the user's can have its name.
+    """
+    folder = output.path / "results"
+    output.require_folders([folder.name])
     content = plain(problem.to_dict())
     keys = [job.key(content) for job in jobs]
     named = dict(zip(keys, jobs, strict=True))
@@ -34,7 +46,10 @@ def run_jobs(
                 write_json(folder / f"{key}.json", result)
             outcome = f"FAILED: {result['error']}" if "error" in result else f"{result['seconds']:.1f} s"
             print(f"[{len(results)}/{len(named)}] {named[key]}: {outcome}", flush=True)
-    return [results[key] | {"job": named[key].model_dump(), "file": f"{key}.json"} for key in keys]
+    deltas = {key: problem.with_delta(job.delta).deltas for key, job in named.items()}
+    return [
+        results[key] | {"job": named[key].model_dump(), "deltas": deltas[key], "file": f"{key}.json"} for key in keys
+    ]
 
 
 def _stored(path: Path) -> dict[str, Any] | None:
@@ -44,26 +59,43 @@ def _stored(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _keyed(key: str, *task: Any) -> tuple[str, dict[str, Any]]:
-    return key, run_job(*task)
+def _end_with_parent() -> None:
+    """Leave Ctrl-C to the sweep, and do not outlive it if it is killed."""
+
+    parent = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _locally(tasks: Tasks, workers: int | None) -> Finished:
     def pooled(keys: list[str], size: int) -> Finished:
-        with joblib.parallel_config("loky", inner_max_num_threads=1):
-            pool = joblib.Parallel(size, return_as="generator_unordered", batch_size=1)
-            yield from pool(joblib.delayed(_keyed)(key, *tasks[key]) for key in keys)
+        # Not joblib.Parallel: with one worker it runs the jobs in this process, which a job could then kill.
+        # Nor loky's reusable pool, which can miss the death of a worker that it has just started again.
+        threads = dict.fromkeys(THREAD_COUNTS, "1")
+        pool = loky.ProcessPoolExecutor(size, env=threads, initializer=_end_with_parent)
+        futures = {pool.submit(run_job, *tasks[key]): key for key in keys}
+        try:
+            for future in loky.as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            pool.shutdown(kill_workers=not all(future.done() for future in futures))
 
     left = list(tasks)
     try:
-        for key, result in pooled(list(left), min(workers or joblib.cpu_count(), len(left))):
+        for key, result in pooled(list(left), min(workers or loky.cpu_count(), len(left))):
             left.remove(key)
             yield key, result
     except BrokenExecutor:
-        # A dead process takes the pool with it. One job at a time, each in a process, shows which was to blame.
+        # A dead process takes the pool with it. One job at a time shows which was to blame.
         for key in left:
             try:
-                yield from pooled([key], 2)
+                yield from pooled([key], 1)
             except BrokenExecutor:
                 yield key, {"error": "its process died; it may have run out of memory"}
 

@@ -49,11 +49,16 @@ class EventFile(KVWriter):
     TensorBoard is told to drop what an interrupted run logged from `first_step` on.
     """
 
-    def __init__(self, folder: Path, first_step: int) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self.path = folder / f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
+    def __init__(self, path: Path, first_step: int) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.path = path
         self._append(Event(file_version="brain.Event:2"))
         self._append(Event(step=first_step, session_log=SessionLog(status=SessionLog.START)))
+
+    @staticmethod
+    def new_name() -> str:
+        """A name that TensorBoard reads after those of earlier files."""
+        return f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
 
     def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
         event = Event(step=step)

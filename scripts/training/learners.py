@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from cclqr_gym import Controller, InputError, Problem, score
+from cclqr_gym.core.formatting import percent
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.definition import multipliers
-from cclqr_gym.scripts.common.performance import performance
+from cclqr_gym.scripts.common.performance import EXCEEDED, MISSED, delta_status, performance
 
 if TYPE_CHECKING:
     from cclqr_gym.agents import NPG, LinearDDPG
@@ -101,15 +102,24 @@ def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> 
     """What a finished run has achieved."""
     controller, reference = delivered(problem, model), model.exact_reference
     assert reference is not None
-    found = performance(problem, controller) | {"gap": reference.gap(controller)}
+    found: dict[str, Any] = performance(problem, controller) | {"gap": reference.gap(controller)}
     exploring = score(problem, controller, exploration=reference.exploration)
     if np.any(reference.exploration) and not exploring.caveats:
         found["exploring"] = {"cost": exploring.cost, "risk": exploring.risk}
+    verdict = None if model.verdict is None else asdict(model.verdict)
+    # The test errs one time in twenty. Where the model shows that it has, that is what gets reported.
+    if verdict and verdict["met"] and (found["basis"] == "diverges" or _is_over(problem, found)):
+        truth = "the loop diverges" if found["basis"] == "diverges" else f"the risk is {percent(found['risk'])}"
+        verdict |= {"met": False, "reason": f"the test on fresh steps passed, but by the model {truth}"}
     return found | {
         "lam": model.lam if settings.lam is None else multipliers(settings.lam, len(problem.constraints)),
         "converged": model.converged,
-        "verdict": None if model.verdict is None else asdict(model.verdict),
+        "verdict": verdict,
         "steps": model.num_timesteps,
         "check_steps": model.check_steps,
         "setbacks": model.setbacks,
     }
+
+
+def _is_over(problem: Problem, figures: dict[str, Any]) -> bool:
+    return delta_status(problem.deltas, figures) in (EXCEEDED, MISSED)

@@ -23,7 +23,7 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
     """Print a finished run. Raises `InfeasibleError` if its delta was not met."""
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
-    print_controller(controller)
+    print_controller(controller, folder)
     _print_comparison(settings, reference, controller, results)
     checks = f", and {results['check_steps']:,} more for checks," if results["check_steps"] else ""
     effort = f"{results['steps']:,} steps{checks} in {results['seconds']:.1f} s"
@@ -34,12 +34,16 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
     if results["setbacks"]:
         print(f"Updates that the data showed to be bad, and that were taken back: {results['setbacks']}.")
     verdict = results["verdict"]
-    if verdict is not None:
+    if verdict is not None and verdict.get("reason"):
+        print(f"NOT MET, as far as can be told: {verdict['reason']}.")
+    elif verdict is not None:
         print(
             f"{'Met' if verdict['met'] else 'NOT MET'}: risk {percent(verdict['risk'])} on {verdict['steps']:,} "
             f"fresh steps, below {percent(verdict['upper_bound'])} with 95 % confidence; "
             f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
         )
+    for note in results.get("notes", ()):
+        print(f"Note: {note}.")
     print(f"The controller and its picture are in {folder}")
     print(
         f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",

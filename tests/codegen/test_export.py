@@ -2,12 +2,14 @@ import runpy
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy
 
 from cclqr_gym import Controller
+from cclqr_gym.codegen import export
 from cclqr_gym.scripts.cli import main
 
 HOSTILE = [
@@ -85,10 +87,11 @@ def test_c_agrees_with_predict_and_keeps_the_names(controller, compiler, standar
 
 
 def test_headers_with_awkward_file_names_compile_together(tmp_path):
-    names = ["2 zones", "int", "温度", "a-b.c"]
+    names = ["2 zones", "int", "温度", "压力", "a-b.c"]
     for name in names:
         exported(LIMITED, tmp_path, f"{name}.h")
-    calls = "controller_2_zones_step(x, x); int_step(x, x); controller_step(x, x); a_b_c_step(x, x);"
+    calls = "controller_2_zones_step(x, x); int_step(x, x); a_b_c_step(x, x);"
+    calls += "u6e29_u5ea6_step(x, x); u538b_u529b_step(x, x);"
     includes = "".join(f'#include "{name}.h"\n' for name in names)
     compiled(tmp_path, f"{includes}int main(void) {{ double x[INT_STATES] = {{0}}; {calls} return 0; }}\n")
 
@@ -152,3 +155,31 @@ def test_bad_requests_name_their_cause(arguments, message, tmp_path, monkeypatch
 def test_the_commands_do_not_load_torch():
     code = "import sys, cclqr_gym.scripts.fit, cclqr_gym.scripts.export; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_two_controllers_of_one_name_cannot_be_mixed_up(tmp_path):
+    for folder, gain in (("a", 1), ("b", 2)):
+        export(Controller(gain), tmp_path / folder / "controller.h")
+    main = "int main(void) { double x[1] = {0}; controller_step(x, x); return 0; }\n"
+    compiled(tmp_path, '#include "a/controller.h"\n' * 2 + main)
+    with pytest.raises(subprocess.CalledProcessError):
+        compiled(tmp_path, '#include "a/controller.h"\n#include "b/controller.h"\n' + main)
+
+
+def test_the_period_comes_with_its_unit(tmp_path):
+    for suffix in ("h", "py", "npz"):
+        export(Controller(1, dt=0.5, time_unit="days"), tmp_path / f"c.{suffix}")
+    assert '#define C_DT_UNIT "days"' in (tmp_path / "c.h").read_text()
+    assert runpy.run_path(str(tmp_path / "c.py"))["DT_UNIT"] == "days"
+    with np.load(tmp_path / "c.npz") as arrays:
+        assert arrays["dt_unit"] == "days"
+
+
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+def test_the_manuals_matlab_lines(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text("utf-8")
+    lines = page.split("```matlab\n")[1].split("```")[0]
+    export(Controller(1, input_limit=2), tmp_path / "kiln.mat")
+    script = f"for x = [-5 1 5 NaN]\n{lines}disp(u)\nend"
+    done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["2", "-1", "-2", "NaN"]

@@ -1,8 +1,8 @@
 import csv
 
-from cclqr_gym.core.storage import write_csv
+from cclqr_gym.core.storage import csv_bytes
 
 
-def test_text_in_a_csv_is_not_a_formula(tmp_path):
-    write_csv(tmp_path / "t.csv", [{"text": "=1+1", "number": -2.0}])
-    assert list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines())) == [{"text": "'=1+1", "number": "-2.0"}]
+def test_text_in_a_csv_is_not_a_formula():
+    text = csv_bytes([{"text": "=1+1", "number": -2.0}]).decode()
+    assert list(csv.DictReader(text.splitlines())) == [{"text": "'=1+1", "number": "-2.0"}]

@@ -158,3 +158,12 @@ def test_the_single_environment_meets_the_right_noise(uav):
         w.append(after - uav.A @ x - uav.B @ u)
         x = after
     np.testing.assert_allclose(np.var(w, axis=0), np.diag(uav.noise.w_covariance), rtol=0.05)
+
+
+def test_lam_can_be_set_on_a_running_environment(scalar):
+    problem = scalar.replace(noise=0, constraints={"q": 1, "epsilon": -1, "delta": 0.5})  # every step violates
+    single, vector = (make("ChanceConstrainedLQR-v0", problem=problem) for make in (gym.make, gym.make_vec))
+    vec = ChanceConstrainedLQRVecEnv(1, problem=problem)
+    single.reset(), vector.reset(), vec.reset()
+    single.set_wrapper_attr("lam", 4), vector.set_lam(4), vec.set_attr("lam", 4)
+    assert single.step(np.zeros(1))[1] == vector.step(np.zeros((1, 1)))[1] == vec.step(np.zeros((1, 1)))[1] == -2

@@ -33,3 +33,35 @@ def test_shared_noise_sharpens_differences(uav):
     first, second = (evaluate(uav, policy, steps=50_000, burn_in=50) for policy in (LQR(uav), CLQR(uav, 0.15)))
     error = second.cost - first.cost - (second.exact.cost - first.exact.cost)
     assert abs(error) < (first.cost_ci[1] - first.cost) / 15
+
+
+@pytest.mark.parametrize(
+    ("noise", "caveat"),
+    [
+        ({"covariance": 1, "dof": 2.5}, "no variance"),
+        ({"covariance": 1, "dof": 4}, "no variance"),
+        ({"weights": [1 - 1e-6, 1e-6], "means": [0, 0], "covariances": [1, 1e5]}, "skewed"),
+        ({"samples": np.r_[np.random.default_rng(0).normal(size=100_000), 300]}, "skewed"),
+        ({"covariance": 1, "dof": 8}, None),
+    ],
+    ids=range(5),
+)
+def test_a_cost_is_bounded_only_where_the_noise_allows(scalar, noise, caveat):
+    problem = scalar.replace(noise=noise)
+    runs = [evaluate(problem, Controller(0.6), steps=10_000, seed=seed) for seed in range(100)]
+    assert np.mean([run.cost_ci[0] <= run.exact.cost <= run.cost_ci[1] for run in runs]) >= 0.9
+    assert caveat in runs[0].caveats[0] if caveat else runs[0].cost_ci[1] < np.inf and not runs[0].caveats
+
+
+def test_a_policy_far_slower_than_lqr_is_seen_not_to_have_settled(scalar):
+    class Gentle:
+        def predict(self, x, **options):
+            return -0.001 * np.asarray(x), None
+
+    found = evaluate(scalar, Gentle(), steps=100_000)
+    assert not found.settled and found.risk_ci.tolist() == [[0, 1]] and found.cost_ci == (0, np.inf)
+
+
+def test_noise_below_the_resolution_of_the_target(scalar):
+    problem = scalar.replace(target=1e17, constraints={"q": 1, "epsilon": 1e17 + 16, "delta": 0.1})
+    assert "round-off" in evaluate(problem, Controller.for_problem(problem, 0.6), steps=1000).caveats[0]

@@ -1,4 +1,5 @@
 import json
+from fractions import Fraction
 
 import control
 import numpy as np
@@ -7,7 +8,7 @@ import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cclqr_gym import InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
+from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
 from cclqr_gym.descent import descend
 from cclqr_gym.exact import gradient
@@ -162,3 +163,51 @@ def test_the_published_plants(shared):
         found = solve(problem).score
         assert found.cost == pytest.approx(expected["cost"], rel=1e-6), name
         assert (found.risk <= problem.deltas).all(), name
+
+
+@pytest.mark.parametrize("affine", [False, True])
+@pytest.mark.parametrize("lam", [1e3, 1e8, 1e30, 1e300])
+def test_a_huge_multiplier_is_never_worse_than_the_optimum_of_any_delta(uav, lam, affine):
+    found = solve(uav, lam=lam, affine=affine)
+    for delta in (0.1, 1e-3, 7.1e-4, *(1e-8, 2e-8, 1e-30, 1e-300) * affine):
+        assert found.score.lagrangian(lam) <= solve(uav, delta=delta, affine=affine).score.lagrangian(lam) * (1 + 1e-9)
+    assert not found.local
+
+
+@pytest.mark.parametrize("lam", [10, 100, 1e4])
+def test_a_set_point_far_beyond_its_limit_against_a_grid(scalar, lam):
+    problem = scalar.replace(constraints={"q": 1, "epsilon": -8, "delta": 0.1})
+    K, mean = np.meshgrid(np.linspace(0.01, 1.99, 600), np.linspace(-14, 0, 600))
+    variance = 1 / (1 - (1 - K) ** 2)
+    grid = (1 + K**2) * variance + mean**2 + lam * scipy.special.ndtr((mean + 8) / np.sqrt(variance))
+    assert solve(problem, lam=lam, affine=True).score.lagrangian(lam) <= grid.min() * (1 + 1e-6)
+    assert solve(problem, lam=lam).local  # a wider spread would lower the risk, and is not searched
+
+
+def test_what_is_called_exact_is_right_in_rational_arithmetic(scalar):
+    exact = []
+    for K in 10.0 ** -np.arange(1, 16):
+        found, truth = score(scalar, K), (1 + Fraction(K) ** 2) / (1 - (1 - Fraction(K)) ** 2)
+        exact.append(found.cost_is_exact)
+        assert not found.cost_is_exact or found.cost == pytest.approx(float(truth), rel=1e-4)
+    assert all(exact[:10]) and not exact[-1]
+
+
+def test_a_signal_that_is_a_small_difference_of_large_ones_is_not_exact():
+    noise = {"covariance": [1e16, 1], "matrix": [[1, 0], [1, 1]]}
+    problem = Problem(0.5 * np.eye(2), np.eye(2), 1, 1, noise, {"q": [-1, 1], "epsilon": 1, "delta": 0.1})
+    assert "round-off" in score(problem, np.zeros((2, 2))).caveats[0]
+
+
+def test_limits_that_the_formulas_ignore(scalar):
+    assert not score(scalar, Controller(0.6, input_limit=0.5)).cost_is_exact  # the controller's own
+    gusts = {"weights": [0.9999, 0.0001], "means": [0, 0], "covariances": [1, 1e4]}
+    assert not score(scalar.replace(noise=gusts, input_limit=8), 0.6).cost_is_exact
+    assert "run away" in score(scalar.replace(A=1.2, input_limit=3), 0.8).caveats[0]
+    swinging = evaluate(scalar.replace(A=0.5, input_limit=1), Controller(3), steps=10_000)
+    assert not swinging.diverged and 2 < swinging.cost < 5
+
+
+def test_a_signal_that_rests_on_its_limit_always_violates(scalar):
+    resting = scalar.replace(noise=0, constraints={"q": 1, "epsilon": 0, "delta": 0.6})
+    assert score(resting, 0.5).risk == evaluate(resting, Controller(0.5), steps=1000).risk == 1

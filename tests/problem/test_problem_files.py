@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy
 
-from cclqr_gym import Controller, InputError, load_problem
+from cclqr_gym import Controller, InputError, InputWarning, load_problem
 
 CONTENT = {
     "A": [[1, 0.1], [0, 1]],
@@ -81,7 +81,14 @@ ALIASES = "k0: &k0 [1]\n" + "".join(f"k{i}: &k{i} [{', '.join([f'*k{i - 1}'] * 9
         ("p.yaml", YAML + "A: 1", "gives A twice"),
         ("p.yaml", YAML + "R: 2", "gives R twice"),
         ("p.yaml", YAML.replace("R: 1", "R: 0,5"), "R.*with a point"),
-        ("p.yaml", YAML + "format: 2", "upgrade"),
+        ("p.yaml", YAML.replace("delta: 10%", "delta: 0,1"), "Line 9 has 0,1.*comma"),
+        ("p.toml", TOML.replace("upper = 2", "upper = 2,5"), "Line 9 has 2,5.*comma"),
+        ("p.toml", TOML.replace("1e-3", "0,001"), "Line 4 has 0,001.*comma"),
+        ("p.toml", TOML.replace("1e-3", "0,5"), "Line 4 has 0,5.*comma"),
+        ("p.toml", TOML.replace('"10 %"', "“10 %”"), "typographic"),
+        ("p.yaml", YAML + "input_limit: {lower: 0, upper: .inf}", "never reached"),
+        ("p.mat", "# Created by Octave", "-v7"),
+        ("p.yaml", YAML + "format: 9", "upgrade"),
         ("p.json", '{"A": 1, "A": 2}', "gives A twice"),
         ("p.json", "[" * 100_000, "nests deeper"),
         ("p.yaml", "A: " + "[" * 100_000, "nest"),
@@ -97,7 +104,7 @@ ALIASES = "k0: &k0 [1]\n" + "".join(f"k{i}: &k{i} [{', '.join([f'*k{i - 1}'] * 9
     ids=lambda value: value[:20],
 )
 def test_bad_files(tmp_path, name, text, message):
-    (tmp_path / name).write_text(text)
+    (tmp_path / name).write_text(text, "utf-8")
     with pytest.raises(InputError, match=message):
         load_problem(tmp_path / name)
 
@@ -118,3 +125,18 @@ def test_a_controller_survives_its_file(tmp_path):
     Controller([[1 / 3, 2]], 5, input_limit={"lower": 0, "upper": 4}).save(tmp_path / "controller.json")
     u = Controller.load(tmp_path).predict([[0, 0], [0, 9], [1, 1]])[0]
     assert u.ravel().tolist() == [4, 0, 5 - (1 / 3 + 2)]
+
+
+def test_yaml_merges_nulls_and_infinities(tmp_path):
+    limits = "  - &base {q: [1, 0], epsilon: 2, lower: -.inf, delta: 0.1}\n  - {<<: *base, epsilon: .Inf, lower: -3}\n"
+    (path := tmp_path / "p.yaml").write_text(YAML.split("  - ")[0] + limits + "target: Null\ninput_limit: .inf\n---\n")
+    first, second = load_problem(path).to_dict()["constraints"]
+    assert first == CONTENT["constraints"][0] and second == {"q": [1, 0], "lower": -3, "delta": 0.1}
+
+
+def test_one_stray_byte_spoils_no_name_and_a_guessed_one_is_reported(tmp_path):
+    (path := tmp_path / "p.toml").write_bytes('states = ["θ", "ω"]\n'.encode() + TOML.encode("cp1252"))
+    assert load_problem(path).states == ("θ", "ω")
+    path.write_bytes(('states = ["угол", "v"]\n' + TOML).encode("cp1251"))
+    with pytest.warns(InputWarning, match="states is read as Windows-1252"):
+        load_problem(path)

@@ -122,3 +122,21 @@ def test_train_solves_for_the_optimum_once(cclqr, monkeypatch, goal):
     monkeypatch.setattr(reference, "solve", lambda *a, **k: calls.append(a) or solve(*a, **k))
     cclqr("train", *goal, "--steps", 1e5)
     assert len(calls) == 1
+
+
+def test_what_simulation_cannot_confirm_is_not_passed(cclqr, saved, scalar):
+    rare = saved(scalar.replace(noise={"low": -1, "high": 1}, constraints={"q": 1, "epsilon": 9, "delta": 1e-9}))
+    status, _, err = cclqr("solve", "--problem", rare, "--out", "run")
+    assert status == 0 and "cannot tell" in err
+    assert "did not show that it keeps delta" in cclqr("export", "run", "--out", "c.h")[2]
+
+
+def test_a_test_that_passed_by_chance_is_overruled_by_the_model(cclqr, saved, scalar, monkeypatch):
+    monkeypatch.setattr("cclqr_gym.agents.common.calibration.risk_interval", lambda *arguments: (0.0, 0.0))
+    status, out, _ = cclqr("train", "--problem", saved(scalar), "--delta", 0.01, "--steps", 2e5, "--out", "run")
+    assert status == 3 and "NOT MET" in out and not json.loads(Path("run/results.json").read_text())["verdict"]["met"]
+
+
+def test_a_controller_for_another_order_of_states_is_refused(cclqr):
+    Controller([[1, 1, 0, 0], [0, 0, 1, 1]], states=["x", "y", "vx", "vy"]).save("c.json")
+    assert "in the order" in cclqr("evaluate", "c.json")[2]

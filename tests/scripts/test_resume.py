@@ -14,7 +14,7 @@ from cclqr_gym.agents import LinearDDPG
 from cclqr_gym.scripts.runs import checkpoints
 from cclqr_gym.scripts.training import callbacks
 
-TRAIN = ("train", "--algo", "gnpg", "--delta", "0.1", "--steps", "1.2e7", "--out")
+TRAIN = ("train", "--algo", "gnpg", "--delta", "0.1", "--steps", "5e7", "--out")
 SHORT = ("train", "--lam", "10", "--out", "run", "--steps")
 
 
@@ -74,11 +74,10 @@ def test_a_damaged_checkpoint_is_named_and_kept(cclqr):
 
 @pytest.mark.slow
 def test_a_full_disk_loses_nothing(cclqr, monkeypatch):
-    calls, sync = [], os.fsync
+    sync = os.fsync
 
     def filling(descriptor):
-        calls.append(descriptor)
-        if len(calls) > 6:
+        if Path("run", checkpoints.PREVIOUS).exists():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         sync(descriptor)
 

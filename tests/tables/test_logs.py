@@ -246,3 +246,31 @@ def test_measured_logs(name, transitions, task, tmp_path, capsys):
     assert results["transitions"] == transitions and problem.target.tolist() == task["target"]
     assert np.less(results["held_out"][1]["error"], results["held_out"][1]["no_change"]).all()
     assert evaluate(problem, Controller.load(run), steps=200_000).risk[0] <= 0.05
+
+
+@pytest.mark.parametrize("layout", ["[h]:mm:ss", "h:mm:ss"])
+def test_a_workbook_with_times_past_a_day_and_a_switch(tmp_path, layout):
+    book = openpyxl.Workbook()
+    book.active.append(HEADER)
+    for i, (x, _) in enumerate(VALUES.tolist()):
+        book.active.append([i * 1.5 / 24, i % 3 == 0, x])
+        book.active.cell(i + 2, 1).number_format = layout
+    book.save(tmp_path / "log.xlsx")
+    log = read_log(tmp_path / "log.xlsx", NAMES)
+    assert (log.dt, log.time_unit, len(log.starts), log.notes) == (5400, "s", 39, ())
+    assert log.values[:4, 1].tolist() == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "step", "unit"),
+    [("Time", 45352.5, 1 / 8640, "days"), ("Date", 45352, 1, "days"), ("t [min]", 0, 2, "min"), ("time", 0, 0.5, None)],
+)
+def test_the_unit_of_the_period(read, name, first, step, unit):
+    rows = [[f"{first + i * step:.9f}", u, x] for i, (_, u, x) in enumerate(ROWS)]
+    log = read(text(rows, header=[name, *HEADER[1:]]))
+    assert log.time_unit == unit and log.dt == pytest.approx(step, rel=1e-4)
+
+
+def test_a_first_row_of_errors_is_no_header(read):
+    log = read("#N/A,#N/A,#N/A\n" + text(header=None))
+    assert any("line 1 has '#N/A'" in note for note in log.notes) and len(log.starts) == 39

@@ -1,12 +1,12 @@
 """The compiled loops over a batch's samples. The tests hold each against its formula."""
 
-import numba
 import numpy as np
 
+from cclqr_gym.core.jit import jit
 from cclqr_gym.core.validation import Array
 
 BLOCK = 256  # samples whose features fit in the processor's fastest cache
-compiled = numba.njit(cache=True, fastmath={"contract", "reassoc"})
+compiled = jit(fastmath={"contract", "reassoc"})
 
 
 @compiled

@@ -2,12 +2,13 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, unwrap_vec_normalize
 
 from cclqr_gym import InputError
 from cclqr_gym.envs.dynamics import Dynamics
@@ -27,17 +28,20 @@ TRANSPARENT = (Monitor, gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym
 
 
 def make_sampler(env: VecEnv, seed: Any) -> Sampler:
-    """The batched sampler if `env` is this package's own with nothing that alters it, and else the stepping one."""
+    """The batched sampler if `env` is this package's own with nothing that alters or watches it, or else steps it."""
     if not isinstance(env.observation_space, gym.spaces.Box):
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
+    if (found := _unaltered(env)) is None:
+        return SteppingSampler(env, _prior_knowledge(env), seed)
     copies = env.num_envs * math.ceil(COPIES / env.num_envs)
-    if type(env) is ChanceConstrainedLQRVecEnv:
-        return BatchedSampler(Simulator(env.simulator.dynamics, copies, env.simulator.time_limit, seed), env.num_envs)
-    plants: list[Any] = [_unaltered(each) for each in env.envs] if type(env) is DummyVecEnv else [None]
-    if all(plant is not None and plant[:2] == plants[0][:2] for plant in plants):
-        _, time_limit, dynamics = plants[0]
-        return BatchedSampler(Simulator(dynamics, copies, time_limit, seed), env.num_envs)
-    return SteppingSampler(env, _prior_knowledge(env), seed)
+    batched = BatchedSampler(Simulator(found.dynamics, copies, found.time_limit, seed), env.num_envs)
+    return SteppingSampler(env, batched.prior, seed, twin=batched) if found.recorded else batched
+
+
+def plant_digest(env: VecEnv) -> str:
+    """What tells one of this package's plants from another, or nothing for any other environment."""
+    dynamics = env.get_attr("dynamics", 0)[0] if env.has_attr("dynamics") else None
+    return PriorKnowledge.of(dynamics.problem, dynamics.lam).plant if isinstance(dynamics, Dynamics) else ""
 
 
 def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
@@ -57,12 +61,31 @@ def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
     return PriorKnowledge(np.zeros(gym.spaces.flatdim(env.observation_space)), np.clip(0.0, *bounds), bounds)
 
 
-def _unaltered(env: Any) -> Any:
-    """The task, time limit and dynamics of our environment under transparent wrappers, and else None."""
-    limits = []
-    while type(env) in TRANSPARENT and getattr(env, "results_writer", None) is None:
-        limits += [env._max_episode_steps] if isinstance(env, gym.wrappers.TimeLimit) else []
-        env = env.env
-    if type(env) is not ChanceConstrainedLQREnv:
+@dataclass(frozen=True)
+class _Plant:
+    dynamics: Dynamics
+    time_limit: int | None
+    recorded: bool  # a wrapper keeps a record of the steps, and so has to see them
+
+
+def _unaltered(env: VecEnv) -> _Plant | None:
+    """Our plant, if every copy in `env` is the same one under wrappers that leave its steps as they are."""
+    recorded = False
+    while type(env) in (VecMonitor, VecCheckNan):
+        env, recorded = env.venv, True  # type: ignore[attr-defined]
+    if type(env) is ChanceConstrainedLQRVecEnv:
+        return _Plant(env.dynamics, env.simulator.time_limit, recorded)
+    if type(env) is not DummyVecEnv:
         return None
-    return PriorKnowledge.of(env.problem, env.dynamics.lam).task, min(limits, default=None), env.dynamics
+    tasks = set()
+    for each in env.envs:
+        limits = []
+        while type(each) in TRANSPARENT:
+            assert isinstance(each, gym.Wrapper)
+            limits += [each._max_episode_steps] if isinstance(each, gym.wrappers.TimeLimit) else []
+            each, recorded = each.env, recorded or (isinstance(each, Monitor) and each.results_writer is not None)
+        if type(each) is not ChanceConstrainedLQREnv:
+            return None
+        dynamics, time_limit = each.dynamics, min(limits, default=None)
+        tasks.add((PriorKnowledge.of(each.problem, dynamics.lam).task, time_limit))
+    return _Plant(dynamics, time_limit, recorded) if len(tasks) == 1 else None

@@ -1,5 +1,6 @@
 """The general path: any `VecEnv`, stepped as Stable-Baselines3 steps it."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,18 @@ DIVERGED = 1e15
 
 
 class SteppingSampler(Sampler):
-    """Rollouts of any `VecEnv`, one step at a time."""
+    """Rollouts of any `VecEnv`, one step at a time. A `twin` is the same plant, where that is known."""
 
-    def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any) -> None:
+    def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any, twin: Sampler | None = None) -> None:
         self._env, self._rng, self.copies = env, generator(seed), env.num_envs
-        self.prior = prior
+        self.prior, self._twin = prior, twin
         self.reset()
 
     def reset(self) -> None:
         self._x = np.array(self._env.reset(), dtype=float).reshape(self.copies, -1)
+
+    def fork(self, seed: Any) -> Sampler:
+        return self if self._twin is None else self._twin.fork(seed)
 
     def run(self, actor: Actor, steps: int) -> tuple[Rollout, Array]:
         env, (K, offset), bounds = self._env, actor.law(self.prior), self.prior.input_limit
@@ -48,7 +52,7 @@ class SteppingSampler(Sampler):
             states[:, t + 1], actions[:, t] = self._x.T, u.T
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
-                violations.append(info.get("violations", info.get("cost")))
+                violations.append(copy(info.get("violations", info.get("cost"))))  # it may reuse its array
                 if done[t, i]:
                     finals.append(np.reshape(info["terminal_observation"], (-1, 1)))
                     terminated[t, i], diverged[t, i] = (
@@ -68,9 +72,10 @@ class SteppingSampler(Sampler):
             if not np.abs(self._x).max() < DIVERGED:
                 diverged[t] = True
                 self.reset()
-        rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None)
+        rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None, True)
         if all(cost is not None for cost in costs):
             rollout.quadratic_costs = np.array(costs, dtype=float).reshape(rewards.shape)
         if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
-            rollout.violations = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
+            reported = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
+            rollout.violations = 1.0 - (reported <= 0)  # a risk is a share of steps, whatever the size of a cost
         return rollout, xi.reshape(len(K), -1)

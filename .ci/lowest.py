@@ -1,0 +1,12 @@
+"""Print pip constraints that pin every dependency in pyproject.toml to the lowest version that it declares."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = [line for name, lines in project["optional-dependencies"].items() if name != "dev" for line in lines]
+partners = [line for line in project["optional-dependencies"]["dev"] if line.startswith("sb3-contrib")]
+for requirement in project["dependencies"] + extras + partners:
+    name, version = re.findall(r"^([\w-]+).*?>=([\d.]+)", requirement)[0]
+    print(f"{name}=={version}")

@@ -1,0 +1,91 @@
+"""Read recorded noise: a table with a row a step, in which the order of the rows does not matter."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cclqr_gym.core import validation as check
+from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.validation import Array
+
+from . import cells
+from .columns import position, read_columns
+from .files import open_table
+from .layout import Table, Wanted
+from .times import runs_one_way, time_columns
+
+
+def read_samples(
+    path: Path,
+    count: int,
+    names: Sequence[str],
+    columns: Sequence[str] = (),
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> tuple[Array, list[str]]:
+    """The complete rows of `count` columns, and notes on all that was left out.
+
+    The options are the keys of a problem's `noise` table. `columns` chooses among a header's names. Without it,
+    a header that has all of the entries' `names` gives their order.
+    """
+    notes: list[str] = []
+    decimal = decimal and check.choice("noise.decimal", decimal, cells.DECIMALS)
+    try:
+        table = open_table(path, Wanted(columns, count), sheet, notes)
+        width = max(i + 1 for row in table.sample for i, cell in enumerate(row) if cell.strip())
+        header = table.header or []
+        header = [name or f"column {i + 1}" for i, name in enumerate([*header, *[""] * (width - len(header))])]
+        if not columns and all(cells.matches(name, header) for name in names):
+            columns = names
+        wanted = [position(name, header) for name in columns]
+        clock = _time_columns(table, header[:width], wanted, count, notes)
+        wanted = wanted or _noise_columns(table, header[:width], clock, count)
+        if len(set(wanted)) != count:
+            raise InputError(f"the noise has {count} entries, but noise.columns names {len(set(wanted))}")
+        lines, values, _ = read_columns(table, header, wanted, clock, notes, decimal, cells.EITHER_ORDER)
+    except InputError as error:
+        message = re.sub(r"--(decimal|sheet)", r"noise.\1", str(error))
+        raise InputError(message if str(path) in message else f"{path.name}: {message}") from None
+    spacing = np.diff(lines)
+    if (gaps := spacing > spacing.min(initial=lines[-1])).any():
+        notes.append(f"passed over empty rows in {gaps.sum():,} place(s), first at line {lines[:-1][gaps][0] + 1}")
+    if count == 1 and table.header and re.search(r"\d[.,]\d", header[0]):
+        notes.append(f"{check.brief(header[0])} is taken for a header")
+    return values[np.isfinite(values).all(axis=1), :count], [f"{path.name}: {note}" for note in notes]
+
+
+def _time_columns(table: Table, header: list[str], taken: list[int], count: int, notes: list[str]) -> list[int]:
+    """The time, or a count of the rows. A row without one, such as a total, is no sample."""
+    clock = time_columns(header, table.sample, taken)
+    if not (clock or taken) and len(header) == count + 1 and runs_one_way([row[0] for row in table.sample]):
+        clock = [0]
+    if clock and table.header is None:
+        notes.append("there is no header, and the first column is taken for the time")
+    return clock
+
+
+def _noise_columns(table: Table, header: list[str], clock: list[int], count: int) -> list[int]:
+    """Every column of numbers but the time."""
+    wanted = [i for i in range(len(header)) if i not in clock and any(cells.is_number(row[i]) for row in table.sample)]
+    if (example := _split_decimal(table)) is not None:
+        raise InputError(
+            f"{example!r} looks like one number with a decimal comma, but the noise has {count} entries. "
+            "Write decimals with a point, or put semicolons between the cells"
+        )
+    if len(wanted) != count:
+        hint = "If numbers hold decimal commas, put semicolons between the cells"
+        if table.header is not None and len(wanted) > count:
+            hint = f"Choose among {check.brief([header[i] for i in wanted])} with noise.columns. {hint}"
+        raise InputError(f"it has {len(wanted)} column(s) of samples, but the noise has {count} entries. {hint}")
+    return wanted
+
+
+def _split_decimal(table: Table) -> str | None:
+    """Two neighbouring cells that must be the halves of one number, such as 0 and 063, or -0 and 5."""
+    if table.separator == "," and not any(set(cell) & set(".,") for row in table.sample for cell in row):
+        for row in table.sample:
+            if found := re.search(r"(?:^|,)(-?\d+,0\d+|-0,\d+)(?:,|$)", ",".join(row)):
+                return found[1]
+    return None

@@ -1,0 +1,74 @@
+"""Train into a folder, from its newest checkpoint if it has one."""
+
+import signal
+import sys
+import threading
+import time
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from cclqr_gym import Problem
+from cclqr_gym.core.storage import json_bytes
+from cclqr_gym.scripts.runs import checkpoints, run_folder
+from cclqr_gym.scripts.runs.output import OutputFolder
+
+from . import learners
+
+
+def train(folder: OutputFolder, problem: Problem, settings: learners.Settings) -> Any:
+    """Fill the folder, and return the learner, or None if it was interrupted."""
+    from stable_baselines3.common.logger import Logger
+
+    from .callbacks import ProgressCallback
+    from .curves import Curves, EventFile
+
+    resumed = checkpoints.load(folder.path, learners.learner_class(settings), learners.make_env(problem, settings))
+    model, rows = resumed or (learners.make_learner(problem, settings), [])
+    if resumed:
+        print(f"resuming at {model.num_timesteps:,} steps", flush=True)
+    steps, curves, events = settings.budget(), Curves(rows), run_folder.EVENTS + EventFile.new_name()
+    vars(model).update(overtime=settings.overtime(problem))  # a resumed run may have a new budget
+    folder.claim(checkpoints.LATEST, checkpoints.PREVIOUS, events)
+    model.set_logger(Logger(None, [curves, EventFile(folder.path / events, model.num_timesteps + 1)]))
+    callback, start = ProgressCallback(folder.path, curves, steps), time.monotonic()
+    try:
+        # One thread is fastest on matrices this small, and makes the result independent of the core count.
+        with _Interruptible(), callback.progress, threadpool_limits(1):
+            model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
+            seconds = time.monotonic() - start
+            folder.write("model.zip", checkpoints.save(folder.path, model, curves.rows))
+            results = learners.results(problem, settings, model) | {"seconds": seconds}
+            folder.remove([checkpoints.PREVIOUS])
+            run_folder.finish(folder, problem, learners.delivered(problem, model), results, curves.for_picture())
+    except KeyboardInterrupt:
+        if not curves.rows:
+            print("interrupted before the first update", file=sys.stderr)
+            return None
+        folder.write("controller.json", json_bytes(learners.delivered(problem, model).to_dict()))
+        print(
+            f"interrupted at {model.num_timesteps:,} steps. {folder.path / 'controller.json'} holds the unchecked "
+            "controller so far; repeat the command with --resume, and without --overwrite, to go on",
+            file=sys.stderr,
+        )
+        return None
+    return model
+
+
+class _Interruptible:
+    """Ctrl-C and SIGTERM end the block with `KeyboardInterrupt`, even where compiled code renames the error."""
+
+    def __enter__(self) -> None:
+        self.received = False
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        self.before = {number: signal.signal(number, self._interrupt) for number in numbers}
+
+    def __exit__(self, *error: Any) -> None:
+        for number, handler in self.before.items():
+            signal.signal(number, handler)
+        if self.received:
+            raise KeyboardInterrupt
+
+    def _interrupt(self, *details: Any) -> None:
+        self.received = True
+        raise KeyboardInterrupt

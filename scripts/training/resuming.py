@@ -1,0 +1,77 @@
+"""Where a training run works: in its folder or, while that holds a run to be kept whole, in a draft."""
+
+from cclqr_gym import InputError, Problem
+from cclqr_gym.core.storage import read_json
+from cclqr_gym.scripts.runs import checkpoints, run_folder
+from cclqr_gym.scripts.runs.output import RUN_DRAFT, OutputFolder
+
+from .learners import Settings
+
+
+def workplace(
+    folder: OutputFolder, problem: Problem, settings: Settings, resume: bool, overwrite: bool
+) -> OutputFolder:
+    """`folder` or its draft, described as this run and holding the checkpoint to go on from, if there is one."""
+    draft = folder.draft(RUN_DRAFT)
+    earlier = [each for each in (draft, folder) if each is not None and (each.path / "run.json").exists()]
+    if resume and earlier:
+        objections = [_objection(each, problem, settings) for each in earlier]
+        if all(objections):
+            raise InputError(objections[0])
+        return _resumed(earlier[objections.index("")], folder, problem, settings)
+    remedy = "It has no run.json to resume from; add" if resume else "Add --resume or"
+    keeps = run_folder.require_room(
+        folder, "train", overwrite, problem, f"{remedy} --overwrite, or choose another --out"
+    )
+    old = run_folder.old_run(folder)
+    where = folder.new_draft(RUN_DRAFT, old, keeps) if old or draft else folder
+    run_folder.describe(where, "train", settings.model_dump(), None if keeps and where is folder else problem)
+    return where
+
+
+def _stored_settings(folder: OutputFolder) -> Settings:
+    stored = read_json(folder.path / "run.json", run_folder.FORMAT, ("command", "settings"))
+    if stored["command"] != "train":
+        raise InputError(f"{folder.path} was written by {stored['command']}, so there is no training to resume")
+    try:
+        return Settings.model_validate(stored["settings"])
+    except ValueError:
+        raise InputError(f"{folder.path / 'run.json'} is damaged: its settings are not those of a run") from None
+
+
+def _objection(folder: OutputFolder, problem: Problem, settings: Settings) -> str:
+    """Why a folder's run is not this one, or nothing."""
+    try:
+        before = _stored_settings(folder)
+    except InputError as error:
+        return str(error)
+    for key, value in settings.model_dump(exclude={"steps"}).items():
+        if (found := getattr(before, key)) != value:
+            return f"{folder.path} was run with {key} = {found}, not {value}; resume it with the same flags"
+    if (folder.path / "problem.json").exists() and not run_folder.states(folder, problem):
+        return f"{folder.path} was run on another problem or delta; resume it with the same flags"
+    if settings.budget() < before.budget():
+        return f"{folder.path} was run with more --steps; a resumed run can only be made longer"
+    return ""
+
+
+def _resumed(earlier: OutputFolder, folder: OutputFolder, problem: Problem, settings: Settings) -> OutputFolder:
+    finished, described = ((earlier.path / name).exists() for name in ("results.json", "problem.json"))
+    longer = _stored_settings(earlier).steps != settings.steps
+    if finished and not longer:
+        return earlier
+    folder.require_free(name for name in run_folder.FILES["train"] if name != "problem.json")
+    if not finished or earlier is not folder:
+        if finished:
+            earlier.remove(["results.json"])
+        if longer or not described:  # it may have been killed while it was being set up
+            run_folder.describe(earlier, "train", settings.model_dump(), None if described else problem)
+        return earlier
+    if (folder.path / RUN_DRAFT / "run.json").exists():
+        raise InputError(f"{folder.path / RUN_DRAFT} holds another run. Resume that first, or remove it")
+    checkpoints.read(folder.path)  # to refuse a damaged one before anything is written
+    draft = folder.new_draft(RUN_DRAFT, [checkpoints.PREVIOUS], ["problem.json"] * described)
+    if source := checkpoints.newest(folder.path):
+        draft.write(checkpoints.LATEST, source.read_bytes())
+    run_folder.describe(draft, "train", settings.model_dump(), problem)
+    return draft

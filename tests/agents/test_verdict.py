@@ -1,0 +1,143 @@
+"""A verdict is about the long run of the delivered controller, on the environment and reward that the user gave."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
+
+from cclqr_gym import Problem, score, solve
+from cclqr_gym.agents import NPG, LinearDDPG
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.calibration import calibrate
+from cclqr_gym.agents.common.measurement import measure
+from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
+
+SLOW = Problem(1, 1, 1, 2500, 1, {"q": 1, "epsilon": 6.5, "delta": 0.05})
+
+
+class Changed(VecEnvWrapper):
+    """A wrapper that the learner knows nothing of. `change` may alter a step's rewards and infos."""
+
+    def __init__(self, venv, change=lambda u, rewards, infos: rewards):
+        super().__init__(venv)
+        self.change = change
+
+    def reset(self):
+        return self.venv.reset()
+
+    def step_async(self, actions):
+        self.actions = actions
+        self.venv.step_async(actions)
+
+    def step_wait(self):
+        x, rewards, dones, infos = self.venv.step_wait()
+        return x, self.change(self.actions, rewards, infos), dones, infos
+
+
+def verdict_of(env, gain, delta, budget=200_000):
+    actor = Actor(np.array([[-gain, 0.0]]), np.array([[0.1]]))
+    return calibrate(make_sampler(env, 0), actor, np.ones(1), np.array([delta]), False, budget)[1]
+
+
+@pytest.mark.slow
+def test_a_time_limit_under_a_monitor_does_not_flatter_the_risk():
+    model = NPG("LinearPolicy", VecMonitor(ChanceConstrainedLQRVecEnv(256, 100, SLOW)), delta=0.05, seed=0).learn(1.5e6)
+    assert model.verdict.met and score(SLOW, model.controller).risk <= model.verdict.upper_bound
+    assert model.ep_info_buffer[-1]["l"] == 100
+
+
+def test_episodes_that_are_too_short_give_no_claim():
+    verdict = verdict_of(Changed(ChanceConstrainedLQRVecEnv(64, 100, SLOW, 0)), 0.02, 0.5)
+    assert not verdict.met and verdict.upper_bound == 1 and "episodes are too short" in verdict.reason
+
+
+@pytest.mark.parametrize(("copies", "limit"), [(256, 60), (8, 45)])
+def test_steps_soon_after_a_reset_do_not_count(scalar, copies, limit):
+    env = Changed(ChanceConstrainedLQRVecEnv(copies, limit, scalar.replace(noise=0.25), 0))
+    env.seed(0)
+    found = measure(make_sampler(env, 0), Actor(np.array([[-0.1, 0.0]]), None), 1, 60_000, 30)
+    exact = score(scalar.replace(noise=0.25), 0.1)
+    assert not (found.cut_short or found.rising) and found.cost == pytest.approx(exact.cost, rel=0.04)
+    assert found.risk == pytest.approx(exact.risk, abs=3 * found.error(found.steps).item())
+
+
+def test_violations_that_the_state_does_not_foretell_give_no_claim_while_they_rise(scalar):
+    class Wearing(Changed):
+        def reset(self):
+            self.age, self.rng = 0, np.random.default_rng(0)
+            return super().reset()
+
+        def step_wait(self):
+            x, rewards, dones, infos = self.venv.step_wait()
+            self.age += 1
+            return x, rewards, dones, [{"cost": float(self.rng.random() < 5e-5 * self.age)} for _ in infos]
+
+    verdict = verdict_of(Wearing(ChanceConstrainedLQRVecEnv(32, None, scalar, 0)), 0.6, 0.2, 20_000)
+    assert not verdict.met and "had not settled" in verdict.reason
+
+
+def test_a_small_or_unknown_cost_is_a_whole_violation(scalar):
+    def report(u, rewards, infos):
+        for i, info in enumerate(infos):
+            info["violations"] = np.array([np.nan if i % 2 else 0.01])
+        return rewards
+
+    assert verdict_of(Changed(ChanceConstrainedLQRVecEnv(32, None, scalar, 0), report), 0.6, 0.2, 20_000).risk == 1
+
+
+def test_episodes_that_terminate_give_no_claim(scalar):
+    def terminate(u, rewards, infos):
+        for info in infos:
+            info["TimeLimit.truncated"] = False
+        return rewards
+
+    verdict = verdict_of(Changed(ChanceConstrainedLQRVecEnv(32, 100, scalar, 0), terminate), 0.6, 0.2, 20_000)
+    assert not verdict.met and "terminated" in verdict.reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1, 0.01])
+def test_the_wrapped_reward_is_what_a_delta_optimises(scalar, scale):
+    inner = ChanceConstrainedLQRVecEnv(256, None, scalar, 10)
+    env = Changed(inner, lambda u, rewards, infos: scale * (rewards - 20 * u[:, 0] ** 2))
+    model = NPG("LinearPolicy", env, delta=0.1, seed=0).learn(1e6)
+    best = solve(scalar.replace(R=21), delta=0.1).controller.K.item()  # without the wrapper it is 0.618
+    assert model.verdict.met and model.controller.K.item() == pytest.approx(best, abs=0.025) and inner.lam == 10
+
+
+def test_ddpg_stores_the_wrapped_reward_without_the_environments_penalty(scalar):
+    env = Changed(ChanceConstrainedLQRVecEnv(32, None, scalar, 1e6), lambda u, rewards, infos: rewards + 1000)
+    model = LinearDDPG("LinearPolicy", env, delta=0.1, seed=0).learn(320)
+    assert (np.abs(model.replay_buffer.rewards[:10] - 500) <= 500).all() and env.venv.lam == 1e6
+
+
+@pytest.mark.filterwarnings("ignore:under VecNormalize")
+def test_the_test_does_not_move_the_normalisation(scalar):
+    env = VecNormalize(ChanceConstrainedLQRVecEnv(256, None, scalar))
+    model = NPG("LinearPolicy", env, delta=0.2, seed=0).learn(20_000)
+    assert model.check_steps > 50_000 and env.obs_rms.count < model.num_timesteps + 30_000
+    assert env.training and env.norm_reward
+
+
+def test_a_verdict_is_about_one_policy_on_one_plant(scalar, tmp_path):
+    def env(problem, lam=0):
+        return gym.make("ChanceConstrainedLQR-v0", problem=problem, lam=lam)
+
+    NPG("LinearPolicy", env(scalar), delta=0.2, seed=0).learn(100_000).save(tmp_path / "model")
+    model = NPG.load(tmp_path / "model", env(scalar, 5))
+    assert model.verdict.met and NPG.load(tmp_path / "model", env(scalar.replace(noise=1.01))).verdict is None
+    model.policy.K *= 3
+    assert model.verdict is None and not model.converged
+
+
+@pytest.mark.slow
+def test_the_bound_covers_the_true_risk_as_often_as_it_says(scalar):
+    problem, covered = scalar.replace(constraints={"q": 1, "epsilon": 5, "delta": 0.02}), []
+    for seed in range(150):
+        sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, problem, 0), seed)
+        start = Actor(np.array([[-0.1, 0.0]]), np.array([[0.3]]))
+        actor, verdict = calibrate(sampler, start, np.ones(1), problem.deltas, False, 100_000)
+        assert not verdict.reason
+        covered.append(score(problem, -actor.weights[0, 0]).risk <= verdict.upper_bound)
+    assert 0.91 <= np.mean(covered) < 1

@@ -126,7 +126,7 @@ def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: 
 def _entry(name: str, policy: Any, found: Evaluation) -> dict[str, Any]:
     exact = None if found.diverged else found.exact
     notes = [] if exact is None else [f"not exact: {caveat}" for caveat in exact.caveats]
-    notes += found.caveats
+    notes += [caveat for caveat in found.caveats if f"not exact: {caveat}" not in notes]
     entry = {"name": name} | {
         key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged", "seconds_per_decision")
     }

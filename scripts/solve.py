@@ -117,7 +117,7 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
             print(f"Slack: {label} is met with room to spare.")
-    for caveat in (*design.caveats, *figures.get("notes", ())):
+    for caveat in dict.fromkeys((*design.caveats, *figures.get("notes", ()))):
         print(f"Note: {caveat}.")
     if solution.local:
         print("Note: this is the best that a local search found. A cheaper controller may exist.")

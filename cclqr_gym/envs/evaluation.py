@@ -13,7 +13,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.intervals import is_rising, mean_interval, risk_interval
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.scoring import Score, score
+from cclqr_gym.exact.scoring import RUNS_AWAY, Score, score
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.files import ProblemSource, load_problem
@@ -114,7 +114,7 @@ def evaluate(
     cost_ci = mean_interval(costs)
     risk_ci = np.array([risk_interval(share, length, correlation_time) for share in shares])
     settled = burn_in >= MIN_BURN_IN * correlation_time and not any(is_rising(s * c) for c in changes for s in (1, -1))
-    if caveats := _why_nothing_is_known(problem, settled):
+    if caveats := _why_nothing_is_known(problem, settled, exact):
         cost_ci, risk_ci = (0.0, math.inf), np.tile([0.0, 1.0], (len(shares), 1))
     elif caveats := _why_the_cost_is_unknown(problem, replicas * length):
         cost_ci = max(cost_ci[0], 0.0), math.inf
@@ -143,7 +143,9 @@ def _simulate(simulator: Simulator, policy: Any, burn_in: int, length: int) -> t
     return sums, trends
 
 
-def _why_nothing_is_known(problem: Problem, settled: bool) -> tuple[str, ...]:
+def _why_nothing_is_known(problem: Problem, settled: bool, exact: Score | None) -> tuple[str, ...]:
+    if exact is not None and RUNS_AWAY in exact.caveats:
+        return (RUNS_AWAY,)
     if not settled:
         return ("the loop had not settled after the burn-in, so simulation cannot tell its long-run cost and risk",)
     noise = np.sqrt(np.abs(np.diag(problem.noise.w_covariance)))

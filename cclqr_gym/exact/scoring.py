@@ -26,6 +26,12 @@ from .stationary import ClosedLoop
 NEGLIGIBLE = 1e-7
 # A figure is called exact if it is right to this share: of the cost, and of the risk or its delta.
 DIGITS = 1e-4
+# The best that limited inputs can do leaves an escape a chance of about exp(-exponent) a step. A linear controller
+# gets about half of that exponent, so below this one it escapes within 1e12 steps.
+SAFE_EXPONENT = 55
+RUNS_AWAY = (
+    "the plant is unstable, and in the long run a disturbance will take it beyond what the limited inputs can hold"
+)
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
         of_risk.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
     if not loop.signals.linear.all():
         of_risk.append("a nonlinear constraint has no closed-form risk")
-    of_both = _saturation(loop, limits) if limits else []
+    of_both = _saturation(loop, limits) + [RUNS_AWAY] * _may_run_away(problem, limits) if limits else []
     cost_error, risk_error = loop.round_off()
     if not cost_error <= DIGITS * loop.cost + 1e-300:
         of_both.append("round-off blurs the figures: the loop is nearly unstable, or the plant is badly scaled")
@@ -103,9 +109,18 @@ def _saturation(loop: ClosedLoop, limits: list[Array]) -> list[str]:
         caveat = "the figures ignore input_limit"
     if share <= min(NEGLIGIBLE, DIGITS * problem.deltas.min()):
         return []
-    if spectral_radius(problem.A) > 1 + NEGLIGIBLE:
-        caveat += ". The plant is unstable, so a disturbance that the limited inputs cannot hold makes it run away"
     return [caveat]
+
+
+def _may_run_away(problem: Problem, limits: list[Array]) -> bool:
+    """Whether the noise can carry an unstable mode to where even the full input no longer brings it back."""
+    low, high = np.max(limits, axis=0)[0], np.min(limits, axis=0)[1]
+    authority = np.minimum(high - problem.operating_input, problem.operating_input - low)
+    values, left = np.linalg.eig(problem.A.T)
+    growth, modes = np.abs(values[np.abs(values) > 1 + NEGLIGIBLE]), left.T[np.abs(values) > 1 + NEGLIGIBLE]
+    no_return = np.abs(modes @ problem.B) @ authority / (growth - 1)
+    variance = np.sum(modes @ problem.noise.w_covariance * modes.conj(), axis=1).real
+    return bool(((growth**2 - 1) * no_return**2 < 2 * SAFE_EXPONENT * variance).any())
 
 
 def gradient(problem: ProblemSource, K: ArrayLike, lam: ArrayLike, *, exploration: ArrayLike = 0.0) -> Array:

@@ -222,7 +222,9 @@ def input_bounds(value: Any, m: int) -> Array | None:
     """The lower and the upper limits of m inputs, as two rows, or None if there are none."""
     if value is None or check.is_infinite(value, 1):
         return None
-    sides = check.table("input_limit", value, ("lower", "upper"), ()) if isinstance(value, Mapping) else None
+    sides = None
+    if isinstance(value, Mapping):
+        sides = {"lower": -np.inf, "upper": np.inf} | check.table("input_limit", value, (), ("lower", "upper"))
     if sides and check.is_infinite(sides["lower"], -1) and check.is_infinite(sides["upper"], 1):
         return None
     try:

@@ -23,6 +23,7 @@ from .variables import LIMITS, nested
 # A name this like a key, and this long, is that key misspelt. Shorter names are all alike.
 NEAR_MISS, MIN_LENGTH = 0.8, 4
 LISTED = 12  # names in a message
+_LABELS = ("name", "states", "inputs", "time_unit", "format")  # to skip one of these changes no result
 _NOISE_KEYS = {"law", "matrix", *(key for law in LAWS.values() for key in law.keys + law.optional_keys)}
 _FLAT_KEYS = ("q", *LIMITS, "input_limit_lower", "input_limit_upper", *sorted(f"noise_{key}" for key in _NOISE_KEYS))
 _SYSTEM = "save its matrices: [A, B] = ssdata({0}); Ts = {0}.Ts"
@@ -47,12 +48,17 @@ class _Object:
 
 def parse_mat(content: bytes, keys: Collection[str], notes: list[str]) -> dict[str, Any]:
     """The table of a problem or task with the given keys. `notes` gets what was used and what was skipped."""
-    variables, objects = _variables(content)
-    if len(variables) == 1 and isinstance(struct := next(iter(variables.values()))(), dict) and "Q" in struct:
-        variables = {name: partial(struct.get, name) for name in struct}  # the problem, saved as one struct
+    variables, objects, struct_names = _variables(content)
+    if "Q" not in variables:  # the problem may have been saved as one struct
+        structs = [found for name in struct_names if isinstance(found := variables[name](), dict) and "Q" in found]
+        if len(structs) > 1:
+            raise InputError(f"it holds {len(structs)} structs that could each be the problem; save one")
+        variables = {key: partial(structs[0].get, key) for key in structs[0]} if structs else variables
     names = _key_names(list(variables), [*keys, *_FLAT_KEYS])
     if "constraints" in names:  # flat variables beside the struct are what it was made from
         names = {key: name for key, name in names.items() if key not in ("q", *LIMITS)}
+    if "format" in names and isinstance(variables[names["format"]](), str):  # MATLAB's own, such as long
+        del names["format"]
     found = {key: _checked(name, variables[name]()) for key, name in names.items()}
     found = {key: value for key, value in found.items() if value is not None}
     if "Ts" in variables and _take_period(found, _checked("Ts", variables["Ts"]())):
@@ -70,23 +76,27 @@ def parse_mat(content: bytes, keys: Collection[str], notes: list[str]) -> dict[s
     return nested(found)
 
 
-def _variables(content: bytes) -> tuple[dict[str, Loader], dict[str, _Object]]:
-    """A function that loads each variable, so that a large or odd one does no harm unless it is needed."""
+def _variables(content: bytes) -> tuple[dict[str, Loader], dict[str, _Object], list[str]]:
+    """A function that loads each variable, so that a large or odd one does no harm unless it is needed.
+
+    The objects and the names of the structs come with them.
+    """
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError("MATLAB's 7.3 format is not supported; save it with the option -v7")
     if b"\0" not in content[:1024]:
         raise InputError("it is text, which Octave's save and MATLAB's -ascii write; save it with the option -v7")
     if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # version 4 has only plain matrices
-        return {name: partial(_load, io.BytesIO(content), name) for name in _loadmat(io.BytesIO(content))}, {}
+        return {name: partial(_load, io.BytesIO(content), name) for name in _loadmat(io.BytesIO(content))}, {}, []
     variables: dict[str, Loader] = {}
-    objects = {}
+    objects, structs = {}, []
     for name, file in scipy.io.matlab.varmats_from_mat(io.BytesIO(content)):
         if name and (found := _as_object(file)):
             name, objects[found[0]] = found
             variables[name] = partial(objects.get, name)
         elif name:  # the nameless one holds the objects' content
             variables[name] = partial(_load, file, name)
-    return variables, objects
+            structs += [name] * (scipy.io.whosmat(file)[0][1:] == ((1, 1), "struct"))
+    return variables, objects, structs
 
 
 def _as_object(file: io.BytesIO) -> tuple[str, _Object] | None:
@@ -149,9 +159,10 @@ def _key_names(names: list[str], keys: list[str]) -> dict[str, str]:
         found |= {name.upper(): name for name in others}
         if "Q" not in found and "q" in found and "constraints" in found:
             found["Q"] = found.pop("q")
-    missing = [word for word, key in words.items() if key not in found and len(word) >= MIN_LENGTH]
+    missing = [word for word, key in words.items() if key not in (*found, *_LABELS) and len(word) >= MIN_LENGTH]
     for name in others:
-        if len(name) >= MIN_LENGTH and (near := difflib.get_close_matches(name.lower(), missing, 1, NEAR_MISS)):
+        alike = [word for word in missing if word[0] == name[0].lower()]  # power is no slip for lower
+        if len(name) >= MIN_LENGTH and (near := difflib.get_close_matches(name.lower(), alike, 1, NEAR_MISS)):
             raise InputError(f"unknown variable {name!r}; did you mean {words[near[0]]!r}? If not, save the rest alone")
     return found
 

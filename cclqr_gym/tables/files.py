@@ -39,6 +39,8 @@ def open_table(path: Path, wanted: Wanted, sheet: str | None, notes: list[str]) 
         return find_table(((line, [_unquoted(text)]) for line, text in enumerate(lines, 1) if _unquoted(text)), wanted)
     for separator in SEPARATORS:
         sample = list(islice(_split(lines[: 10 * SAMPLE], separator, []), SAMPLE))
+        if separator == "," and _has_decimal_commas_between_spaces(lines, sample):
+            continue
         if any(separator in line for line in lines[: 10 * SAMPLE]) and _is_table(sample, separator, wanted):
             table = find_table(_split(lines, separator, notes), wanted)
             if separator == "\t" and _is_aligned(table):
@@ -104,6 +106,14 @@ def _is_one_column(lines: list[str]) -> bool:
     has_two_names = start > 0 and "," in cells[start - 1].strip(",") and not cells[start - 1].startswith("#")
     is_parted = all("," in cell for cell in numbers) and (counted or has_two_names)
     return 2 * len(numbers) > sum(any(map(str.isdigit, cell)) for cell in cells[start:]) and not is_parted
+
+
+def _has_decimal_commas_between_spaces(lines: list[str], by_commas: list[Row]) -> bool:
+    """Whether spaces split the rows into numbers, and commas into pieces such as "25 -0"."""
+    lower = by_commas[len(by_commas) // 2 :]
+    pieces = sum(any(re.fullmatch(r"\d+ +[-+]?\d+", cell) for cell in cells) for _, cells in lower)
+    whole = sum(sum(map(is_number, lines[line - 1].split())) > 1 and ", " not in lines[line - 1] for line, _ in lower)
+    return 2 * min(pieces, whole) > len(lower)
 
 
 def _is_table(sample: list[Row], separator: str, wanted: Wanted) -> bool:

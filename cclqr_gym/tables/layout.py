@@ -1,5 +1,6 @@
 """Find the header and the rows of numbers among a file's rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -82,7 +83,7 @@ def find_table(rows: Iterator[Row], wanted: Wanted) -> Table:
     best = max(titles, key=merit)
     header = header_names(sample[best][1]) if any(merit(best)[:2]) else None
     if header is None:  # a damaged first row is a row still, and must be reported as one
-        first = next(i for i, (_, cells) in enumerate(sample) if any(is_number(c) or is_missing(c) for c in cells))
+        first = next(i for i, (_, cells) in enumerate(sample) if any(map(_is_value, cells)))
         body = sample[first:]
     else:
         body = [row for row in sample[:best] if is_whole(row[1])] * (best > start + 1) + sample[best + 1 :]
@@ -90,3 +91,8 @@ def find_table(rows: Iterator[Row], wanted: Wanted) -> Table:
     if not data:
         raise InputError("found no rows of numbers below the header")
     return Table(header, width, chain(body, rows), data)
+
+
+def _is_value(cell: str) -> bool:
+    """Whether a cell is no word: a number, a missing one, or several that another separator parts."""
+    return is_number(cell) or is_missing(cell) or bool(re.fullmatch(r"[-+.\s]*\d[-+\d.,;|eE\s]*", cell))

@@ -48,6 +48,10 @@ def read_samples(
     except InputError as error:
         message = re.sub(r"--(decimal|sheet)", r"noise.\1", str(error))
         raise InputError(message if str(path) in message else f"{path.name}: {message}") from None
+    is_numbered = table.header is None and table.sample[0][:count] == list(map(str, range(count)))
+    if count > 1 and is_numbered and (values % 1 > 0).any():
+        notes.append(f"line {lines[0]} is taken for a header that numbers the columns")
+        lines, values = lines[1:], values[1:]
     spacing = np.diff(lines)
     if (gaps := spacing > spacing.min(initial=lines[-1])).any():
         notes.append(f"passed over empty rows in {gaps.sum():,} place(s), first at line {lines[:-1][gaps][0] + 1}")
@@ -59,7 +63,12 @@ def read_samples(
 def _time_columns(table: Table, header: list[str], taken: list[int], count: int, notes: list[str]) -> list[int]:
     """The time, or a count of the rows. A row without one, such as a total, is no sample."""
     clock = time_columns(header, table.sample, taken)
-    if not (clock or taken) and len(header) == count + 1 and runs_one_way([row[0] for row in table.sample]):
+    is_unnamed = table.header is not None and not table.header[0]  # as pandas leaves its index
+    if (
+        not (clock or taken)
+        and (is_unnamed or len(header) == count + 1)
+        and runs_one_way([row[0] for row in table.sample])
+    ):
         clock = [0]
     if clock and table.header is None:
         notes.append("there is no header, and the first column is taken for the time")
@@ -68,7 +77,7 @@ def _time_columns(table: Table, header: list[str], taken: list[int], count: int,
 
 def _noise_columns(table: Table, header: list[str], clock: list[int], count: int) -> list[int]:
     """Every column of numbers but the time."""
-    wanted = [i for i in range(len(header)) if i not in clock and any(cells.is_number(row[i]) for row in table.sample)]
+    wanted = [i for i in range(len(header)) if i not in clock and _holds_numbers(table, i)]
     if (example := _split_decimal(table)) is not None:
         raise InputError(
             f"{example!r} looks like one number with a decimal comma, but the noise has {count} entries. "
@@ -80,6 +89,11 @@ def _noise_columns(table: Table, header: list[str], clock: list[int], count: int
             hint = f"Choose among {check.brief([header[i] for i in wanted])} with noise.columns. {hint}"
         raise InputError(f"it has {len(wanted)} column(s) of samples, but the noise has {count} entries. {hint}")
     return wanted
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    """Whether a column is not a named one of remarks, or empty."""
+    return any(cells.is_number(row[column]) if table.header else row[column].strip() for row in table.sample)
 
 
 def _split_decimal(table: Table) -> str | None:

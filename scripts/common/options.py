@@ -2,11 +2,12 @@
 
 import argparse
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from cclqr_gym import InputError
+from cclqr_gym import InputError, InputWarning
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.evaluation import MAX_STEPS
 from cclqr_gym.problem.files import BUILT_IN
@@ -48,6 +49,8 @@ def each(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
         hint = f"the comma in {text} parts two values, one for each constraint; write numbers as 0.1 and 1000"
         if _ONE_NUMBER.fullmatch(text.strip()):
             raise argparse.ArgumentTypeError(hint)
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text.strip()):
+            warnings.warn(hint, InputWarning, stacklevel=2)
         try:
             return [convert(part) for part in text.split(",")]
         except argparse.ArgumentTypeError:

@@ -16,6 +16,7 @@ _BY_COMMAND = {
 _EVENTS = re.compile(r"events\.out\.tfevents\.\d{19}\.\d+")  # nanoseconds and a process; others write a host's name
 _JOB = re.compile(r"[a-z]+-[0-9a-f]{20}\.json")
 _STUDY = re.compile(r"figure-[1-6]-(return|lam|frontier|gradient|critic-loss|primal-dual)\.(png|pdf|csv)")
+COPYING_SECONDS = 2  # a folder that was copied has its files' times in any order, but close together
 _TABLE_HEADER = b"method,seed,affine,lam,delta,status,"
 
 
@@ -33,6 +34,9 @@ def _of_run(folder: Path) -> list[str]:
         names += _RESULT
     if command == "train":
         names += [f"tensorboard/{path.name}" for path in folder.glob("tensorboard/*") if _EVENTS.fullmatch(path.name)]
+    if (last := folder / "results.json").is_file():  # what is newer than the run's last file was edited since
+        end = last.stat().st_mtime + COPYING_SECONDS
+        names = [name for name in names if (folder / name).is_file() and (folder / name).stat().st_mtime <= end]
     return names
 
 

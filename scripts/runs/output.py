@@ -59,7 +59,7 @@ class OutputFolder:
         for name in names:
             path = self.path / name
             if os.path.lexists(path) and not self.owns(name):
-                origin = "has been changed since a run wrote it" if name in self._files else "was not written by a run"
+                origin = "has been changed since a run wrote it" if name in self._files else "is not as a run wrote it"
                 raise InputError(f"{path} {origin}, so it is never replaced. Move it away, or choose another --out")
 
     def require_folders(self, names: Iterable[str]) -> None:

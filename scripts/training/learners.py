@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from cclqr_gym import Controller, InputError, Problem, score
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.exact.scoring import RUNS_AWAY
 from cclqr_gym.problem.definition import multipliers
 from cclqr_gym.scripts.common.performance import EXCEEDED, MISSED, delta_status, performance
 
@@ -108,8 +109,7 @@ def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> 
         found["exploring"] = {"cost": exploring.cost, "risk": exploring.risk}
     verdict = None if model.verdict is None else asdict(model.verdict)
     # The test errs one time in twenty. Where the model shows that it has, that is what gets reported.
-    if verdict and verdict["met"] and (found["basis"] == "diverges" or _is_over(problem, found)):
-        truth = "the loop diverges" if found["basis"] == "diverges" else f"the risk is {percent(found['risk'])}"
+    if verdict and verdict["met"] and (truth := _contradiction(problem, found)):
         verdict |= {"met": False, "reason": f"the test on fresh steps passed, but by the model {truth}"}
     return found | {
         "lam": model.lam if settings.lam is None else multipliers(settings.lam, len(problem.constraints)),
@@ -121,5 +121,10 @@ def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> 
     }
 
 
-def _is_over(problem: Problem, figures: dict[str, Any]) -> bool:
-    return delta_status(problem.deltas, figures) in (EXCEEDED, MISSED)
+def _contradiction(problem: Problem, figures: dict[str, Any]) -> str:
+    if figures["basis"] == "diverges":
+        return "the loop diverges"
+    if RUNS_AWAY in figures.get("notes", ()):
+        return RUNS_AWAY
+    is_over = delta_status(problem.deltas, figures) in (EXCEEDED, MISSED)
+    return f"the risk is {percent(figures['risk'])}" if is_over else ""

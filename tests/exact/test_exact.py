@@ -203,7 +203,8 @@ def test_limits_that_the_formulas_ignore(scalar):
     assert not score(scalar, Controller(0.6, input_limit=0.5)).cost_is_exact  # the controller's own
     gusts = {"weights": [0.9999, 0.0001], "means": [0, 0], "covariances": [1, 1e4]}
     assert not score(scalar.replace(noise=gusts, input_limit=8), 0.6).cost_is_exact
-    assert "run away" in score(scalar.replace(A=1.2, input_limit=3), 0.8).caveats[0]
+    assert "beyond what" in score(scalar.replace(A=1.2, input_limit=2), 0.8).caveats[-1]  # once in 2e7 steps
+    assert len(score(scalar.replace(A=1.2, input_limit=4), 0.8).caveats) == 1
     swinging = evaluate(scalar.replace(A=0.5, input_limit=1), Controller(3), steps=10_000)
     assert not swinging.diverged and 2 < swinging.cost < 5
 

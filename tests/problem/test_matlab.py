@@ -53,12 +53,13 @@ def test_a_workspace_gives_its_problem_and_lists_the_rest(load):
         FLAT | {"Ts": -1.0},
         FLAT | {"target": np.zeros((0, 0)), "lower": -np.inf},
         FLAT | {"epsilon_old": 3.0, "log": np.zeros(5_000_001, np.uint8)},
-        {"plant": FLAT},
+        {"plant": FLAT, "t": 1.0},
+        FLAT | {"power": 1.0, "stats": 2.0, "input": 3.0, "format": "long"},
         FLAT | {"epsilon": 9.0, "constraints": {"q": [1.0, 0], "upper": 2.0, "delta": 0.1}},
         {key.lower(): value for key, value in PLANT.items()}
         | {"constraints": {"q": [1.0, 0], "upper": 2.0, "delta": 0.1}},
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_forms_of_the_same_problem(load, variables):
     assert load(variables).to_dict() == CLEAN.to_dict()

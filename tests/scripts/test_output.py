@@ -241,3 +241,11 @@ def test_a_gain_too_wide_to_print_says_where_to_get_it(cclqr, saved, scalar):
     )
     assert "add --out" in cclqr("solve", "--problem", wide)[1]
     assert f"is in {Path('o', 'controller.json')}" in cclqr("solve", "--problem", wide, "--out", "o")[1]
+
+
+def test_a_later_edit_in_a_folder_of_the_first_release_is_kept(cclqr):
+    with tarfile.open(STORED / "solve-run.tar.xz") as archive:
+        archive.extractall(filter="data")
+    os.utime("solve-run/problem.json", (Path("solve-run/results.json").stat().st_mtime + 60,) * 2)
+    status, _, err = cclqr("solve", "--out", "solve-run", "--overwrite")
+    assert status == 2 and "problem.json" in err

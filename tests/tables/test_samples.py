@@ -44,6 +44,7 @@ FORMS = {
     "quoted decimal commas": lambda n: text(n, ",", '"{}"').replace(".", ","),
     "tabs": lambda n: text(n, "\t"),
     "spaces": lambda n: text(n, "  "),
+    "spaces and decimal commas": lambda n: text(n, " ").replace(".", ","),
     "trailing commas": lambda n: text(n).replace("\n", ",\n"),
     "utf-16": lambda n: text(n).replace("\n", "\r\n").encode("utf-16"),
     "time": lambda n: ",".join(["time", "a", "b"][: n + 1]) + "\n" + text(n, before="{},"),
@@ -79,10 +80,11 @@ def test_an_empty_cell_of_a_single_column_is_reported(read):
         (text(1).replace(".", ","), 2, "decimal comma"),
         (text(2).replace(".", ","), 2, "decimal comma"),
         ("1,234\n2,345\n1,100\n", 1, "noise.decimal"),
+        (",a\n" + text(1, before="{},"), 2, "1 column"),
         ("a,b\n" + text(2), 1, "noise.columns"),
         ("time,a\n" + text(1, before="{},"), 2, "1 column"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_refusals(read, content, count, message):
     with pytest.raises(InputError, match=message):
@@ -111,3 +113,9 @@ def test_a_header_of_state_names_gives_the_order_and_a_total_is_no_sample(tmp_pa
     with pytest.warns(InputWarning, match="line 42 has 'Total'"):
         problem = load_problem(plant | {"constraints": {"state": "x", "upper": 1, "delta": 0.1}})
     np.testing.assert_array_equal(problem.noise.samples, VALUES[:, ::-1])
+
+
+@pytest.mark.parametrize(("first", "note"), [("1.5,2.5\n" * 3, "left out 3 row"), ("0;1\n", "header")])
+def test_first_rows_that_are_no_samples_are_reported(read, first, note):
+    with pytest.warns(InputWarning, match=note):
+        np.testing.assert_array_equal(read(first + text(2, ";"), 2), VALUES)

@@ -3,9 +3,9 @@
 from typing import Any
 
 from cclqr_gym import Problem, load_problem
-from cclqr_gym.core.policy import NumpyPolicy
 from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.env import make_spaces
+from cclqr_gym.envs.policy import NumpyPolicy
 
 
 class FixedPolicy(NumpyPolicy):

@@ -2,21 +2,25 @@
 
 from typing import Any
 
-from cclqr_gym import Controller, solve
+from cclqr_gym import Controller, Filter, solve
 from cclqr_gym.core.validation import Array, choice
 
 from .base import FixedPolicy
 
 
 class LQR(FixedPolicy):
-    """The linear-quadratic regulator u = -Kx, which ignores the constraints."""
+    """The linear-quadratic regulator u = -Kx, which ignores the constraints. With sensors it is LQG."""
 
     def __init__(self, problem: Any = "uav") -> None:
         super().__init__(problem)
-        self.controller = Controller.for_problem(self.problem, self.problem.lqr_gain)
+        self.controller = Controller.from_design(self.problem)
 
-    def act(self, x: Array, deterministic: bool) -> Array:
-        return self.controller.predict(x)[0]
+    @property
+    def filter(self) -> Filter | None:
+        return self.controller.filter
+
+    def act(self, known: Array, deterministic: bool) -> Array:
+        return self.controller.law(known)
 
 
 class CLQR(LQR):

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cclqr_gym import Filter
 from cclqr_gym.core import validation as check
+from cclqr_gym.core.linalg import factor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.optimum import require_linear
-from cclqr_gym.problem.definition import multipliers
+from cclqr_gym.problem.arguments import multipliers
 
 from .base import FixedPolicy
 from .planner import Planner
@@ -17,6 +19,7 @@ from .planner import Planner
 CHUNK = 2**16
 # The planner's matrices grow as the horizon squared, and a decision would take hours well before these.
 MAX_SCENARIOS, MAX_HORIZON = 100_000, 2000
+AT_LIMIT = 1e-6  # of an input's range: the planner reaches a limit only to within its tolerance
 # Without a stream of its own, a policy seeded like its environment would draw the very noise that is to come.
 STREAM = int.from_bytes(b"MPC")
 
@@ -30,12 +33,13 @@ class ScenarioMPC(FixedPolicy):
 
     There is no terminal cost, so a horizon that is short for the plant need not stabilise it. The problem's
     deltas play no part, and `deterministic` none either: every decision draws new scenarios.
+    With sensors it plans from the Kalman filter's estimate, and each scenario has its own error in that.
 
     Args:
         problem: A name, a path, a `Problem` or an environment, with linear constraints and any noise.
         lam: The price of a violation: one for every constraint, or one for each.
         scenarios: How many noise sequences share the plan.
-        horizon: The steps in the plan.
+        horizon: The steps in the plan, after the longest delay.
         seed: Seeds the scenarios.
         node_limit: A search stops after this many nodes, and the best plan so far is used.
 
@@ -59,19 +63,49 @@ class ScenarioMPC(FixedPolicy):
         self.lam = multipliers(lam, len(self.problem.constraints))
         self.scenarios = check.count("scenarios", scenarios, 1, MAX_SCENARIOS)
         self.horizon = check.count("horizon", horizon, 1, MAX_HORIZON)
-        self.planner = Planner(self.problem, self.lam, self.horizon, check.count("node_limit", node_limit))
+        steps = self.horizon + int(self.problem.delay.max())
+        self.planner = Planner(self.problem, self.lam, steps, check.count("node_limit", node_limit))
+        reduction = self.problem.reduction
+        self._memory = reduction.memory()
+        self._error_root = np.pad(factor(reduction.error), ((0, reduction.plant.sums), (0, 0)))
         entropy = None if seed is None else check.count("seed", seed, 0)
         self.rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(STREAM,)))
         self.decisions = self.node_limit_hits = 0
 
-    def draw_scenarios(self, batch: int) -> Array:
-        """Noise from the problem's own law: batch x scenarios x horizon x n."""
-        w = self.problem.noise.sample(self.rng, batch * self.scenarios * self.horizon)
-        return w.T.reshape(batch, self.scenarios, self.horizon, -1)
+    @property
+    def filter(self) -> Filter | None:
+        return self._memory
 
-    def act(self, x: Array, deterministic: bool) -> Array:
+    def draw_scenarios(self, batch: int) -> Array:
+        """Noise from the problem's own law, and the sensors': batch x scenarios x steps x the planner's states."""
+        count, reduction = batch * self.scenarios * self.planner.horizon, self.problem.reduction
+        w = np.zeros((reduction.plant.n, count))
+        w[: reduction.physical.n] = reduction.physical.sample(self.problem.noise, self.rng, count)
+        return w.T.reshape(batch, self.scenarios, self.planner.horizon, -1)
+
+    def draw_states(self, known: Array) -> Array:
+        """For each row of [reading, memory], the estimate, with a draw of its error for each scenario if it has one."""
+        reduction, start = self.problem.reduction, np.zeros(0) if self._memory is None else self._memory.start
+        x = reduction.plant.target + (known - np.r_[self.problem.output_target, start]) @ reduction.estimate.T
+        if not self._error_root.size:
+            return x
+        errors = self.rng.standard_normal((len(x), self.scenarios, self._error_root.shape[1]))
+        return x[:, None] + errors @ self._error_root.T
+
+    def advance(self, z: Array, y: Array, u: Array) -> Array:
+        following, plant = super().advance(z, y, u), self.problem.reduction.plant
+        if plant.sums and (limit := self.problem.input_limit) is not None:
+            # Against windup, the sums wait while they would ask more of an input that is at its limit.
+            asked = (z - following)[:, -plant.sums :] @ plant.lqr_gain[:, -plant.sums :].T
+            near = AT_LIMIT * (limit[1] - limit[0])
+            waiting = (((u >= limit[1] - near) & (asked > 0)) | ((u <= limit[0] + near) & (asked < 0))).any(axis=1)
+            following[waiting, -plant.sums :] = z[waiting, -plant.sums :]
+        return following
+
+    def act(self, known: Array, deterministic: bool) -> Array:
+        x = self.draw_states(known)
         u = np.empty((len(x), self.problem.m))
-        chunk = max(CHUNK // (self.scenarios * self.horizon * self.problem.n), 1)
+        chunk = max(CHUNK // (self.scenarios * self.planner.horizon * x.shape[-1]), 1)
         for first in range(0, len(x), chunk):
             part = x[first : first + chunk]
             plans, proven = self.planner.plan(part, self.draw_scenarios(len(part)))

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy
 
-from cclqr_gym import InputError, Problem, score
-from cclqr_gym.core.linalg import factor
+from cclqr_gym import Controller, InputError, Problem, score
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.signals import Signals
+from cclqr_gym.problem.plant import Plant
 
 from .staircase import search
 
@@ -21,26 +21,29 @@ MAX_GROWTH = 1e8
 class Planner:
     """Finds the inputs u₀ … u_{T-1}, shared by all scenarios, that minimise the mean over scenarios of
 
-        Σᵢ xᵢ'Qxᵢ + uᵢ'Ruᵢ + lam·violations(xᵢ₊₁, uᵢ).
+        Σᵢ xᵢ'Qxᵢ + uᵢ'Ruᵢ + 2xᵢ'Nuᵢ + lam·violations(xᵢ₊₁, uᵢ).
 
-    Only the mean scenario matters to the quadratic part. Each limit at each step is a row: a scalar that
+    x is the state of the problem's reduction. Only the mean scenario matters to the quadratic part.
+    Each limit at each step is a row: a scalar that
     the plan moves alike in every scenario, so that its violations are a staircase in that scalar.
     Everything is measured from the set point, and `known` stands for the stack [x₀; w₀; …; w_{T-1}].
     """
 
     def __init__(self, problem: Problem, lam: Array, horizon: int, node_limit: int) -> None:
-        self.problem, self.horizon, self.node_limit = problem, horizon, node_limit
-        states, inputs = _predictions(problem, horizon)
-        size = horizon * problem.m
+        plant = problem.reduction.plant
+        self.input_limit = problem.input_limit
+        self.plant, self.horizon, self.node_limit = plant, horizon, node_limit
+        states, inputs = _predictions(plant, horizon)
+        size = horizon * plant.m
 
         # The cost is |weighted·[plan; known]|². QR avoids squaring its condition number.
-        weighted = np.vstack([*(factor(problem.Q).T @ states[:-1]), *(factor(problem.R).T @ inputs)])
+        weighted = np.vstack(plant.cost_root @ np.concatenate([states[:-1], inputs], axis=1))
         triangle = scipy.linalg.qr(weighted, mode="r")[0][:size]
         inverse = scipy.linalg.solve_triangular(triangle[:, :size], np.eye(size))
         # plan = free·known + whitening·v costs |v|²/2 more than the unconstrained plan.
         self._free, whitening = -inverse @ triangle[:, size:], inverse / np.sqrt(2)
 
-        rows, limits, prices = _rows(problem, lam, states[1:], inputs)
+        rows, limits, prices = _rows(plant, self.input_limit, lam, states[1:], inputs)
         reach = np.linalg.norm(rows[:, :size] @ whitening, axis=1)
         # A signal that no input can move yet costs every plan the same.
         keep = (reach > 0) & (prices > 0) & np.isfinite(limits)
@@ -50,7 +53,8 @@ class Planner:
         self._by_plan, self._by_known, self._prices = rows[:, :size], rows[:, size:], prices[keep]
 
         # Rows are now in units of the root of a cost, whatever the units of the states and inputs.
-        scale = np.abs(limits) + np.sqrt(score(problem, problem.lqr_gain).cost or lam.max() or 1.0)
+        usual = score(problem, Controller.from_design(problem)).cost
+        scale = np.abs(limits) + np.sqrt(usual or lam.max() or 1.0)
         self._limits = limits - MARGIN * scale * np.isfinite(self._prices)
         self._tolerance = TOLERANCE * scale
 
@@ -58,13 +62,13 @@ class Planner:
         """The best plans (batch x horizon x m), and whether each is proven to be.
 
         Args:
-            x: The states, batch x n.
+            x: The states, batch x n, or batch x scenarios x n where they are only estimated.
             w: Their scenarios, batch x scenarios x horizon x n.
         """
-        problem, (batch, scenarios) = self.problem, w.shape[:2]
-        known = np.empty((batch, scenarios, (self.horizon + 1) * problem.n))
-        known[:, :, : problem.n] = (x - problem.target)[:, None]
-        known[:, :, problem.n :] = w.reshape(batch, scenarios, -1)
+        plant, (batch, scenarios) = self.plant, w.shape[:2]
+        known = np.empty((batch, scenarios, (self.horizon + 1) * plant.n))
+        known[:, :, : plant.n] = (x - plant.target).reshape(batch, -1, plant.n)
+        known[:, :, plant.n :] = w.reshape(batch, scenarios, -1)
         plans = known.sum(axis=1) @ self._free.T / scenarios
         slack = self._limits - plans @ self._by_plan.T
         steps = slack[:, :, None] - self._by_known @ known.transpose(0, 2, 1)
@@ -72,14 +76,14 @@ class Planner:
 
         duals, proven = np.empty(slack.shape), np.empty(batch, dtype=bool)
         search(self._gram, steps, self._prices / scenarios, self._tolerance, self.node_limit, duals, proven)
-        plans = (plans + duals @ self._by_dual).reshape(batch, self.horizon, -1) + problem.operating_input
-        return (plans if problem.input_limit is None else plans.clip(*problem.input_limit)), proven
+        plans = (plans + duals @ self._by_dual).reshape(batch, self.horizon, -1) + plant.operating_input
+        return (plans if self.input_limit is None else plans.clip(*self.input_limit)), proven
 
 
-def _predictions(problem: Problem, horizon: int) -> tuple[Array, Array]:
+def _predictions(plant: Plant, horizon: int) -> tuple[Array, Array]:
     """The matrices that give x₀ … x_T, and u₀ … u_{T-1}, from [plan; known]."""
-    n, m = problem.n, problem.m
-    radius = np.abs(np.linalg.eigvals(problem.A)).max()
+    n, m = plant.n, plant.m
+    radius = np.abs(np.linalg.eigvals(plant.A)).max()
     if radius > 1 and horizon > (longest := max(int(np.log(MAX_GROWTH) / np.log(radius)), 1)):
         raise InputError(
             f"a horizon of {horizon} is too long for a plant that grows {radius:.4g}-fold a step: "
@@ -89,18 +93,20 @@ def _predictions(problem: Problem, horizon: int) -> tuple[Array, Array]:
     inputs = entries[: horizon * m].reshape(horizon, m, -1)
     states = entries[horizon * m :].reshape(horizon + 1, n, -1)
     for i in range(horizon):
-        states[i + 1] += problem.A @ states[i] + problem.B @ inputs[i]
+        states[i + 1] += plant.A @ states[i] + plant.B @ inputs[i]
     return states, inputs
 
 
-def _rows(problem: Problem, lam: Array, states: Array, inputs: Array) -> tuple[Array, Array, Array]:
+def _rows(
+    plant: Plant, input_limit: Array | None, lam: Array, states: Array, inputs: Array
+) -> tuple[Array, Array, Array]:
     """Every limit at every step as row·[plan; known] < limit, with the price of crossing it."""
-    signals = Signals(problem)
+    signals = Signals(plant)
     values = signals.q @ states + signals.r @ inputs
     sides = [(values, signals.upper, lam), (-values, -signals.lower, lam)]
-    if problem.input_limit is not None:
-        lower, upper = problem.input_limit - problem.operating_input
-        hard = np.full(problem.m, np.inf)
+    if input_limit is not None:
+        lower, upper = input_limit - plant.operating_input
+        hard = np.full(plant.m, np.inf)
         sides += [(inputs, upper, hard), (-inputs, -lower, hard)]
     rows, limits, prices = zip(*sides, strict=True)
     return (

@@ -18,8 +18,9 @@ from cclqr_gym.core.linalg import factor, lyapunov
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.dual import variance_bound
 from cclqr_gym.exact.optimum import Solution, has_mean, require_linear
-from cclqr_gym.exact.scoring import closed_loop
+from cclqr_gym.exact.scoring import stable_loop
 from cclqr_gym.exact.signals import Signals
+from cclqr_gym.problem.plant import Plant
 
 # The program keeps this share below each bound on a variance, so that its tolerance cannot cross one.
 MARGIN = 1e-7
@@ -52,17 +53,19 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
         raise InputError(f"the SDP cannot design an offset. {REMEDY}, which can")
     if has_mean(problem):
         raise InputError(f"the SDP cannot handle noise with a mean. {REMEDY}, which can")
-    signals, K = Signals(problem), problem.lqr_gain
-    if (score(problem, K).risk <= problem.deltas).all():
+    plant = problem.reduction.plant
+    signals, K = Signals(plant), plant.lqr_gain
+    if (score(problem, Controller.from_design(problem)).risk <= problem.deltas).all():
         return _solution(problem, K, np.zeros(len(problem.deltas)))
 
     limits = zip(signals.lower, signals.upper, problem.deltas, strict=True)
     bounds = np.array([variance_bound(*limit) for limit in limits])
+    left = bounds * (1 - MARGIN) - plant.error_variance
     for _ in range(ATTEMPTS):
-        if (answer := _program(problem, bounds * (1 - MARGIN), K)) is None:
+        if left.min() <= 0 or (answer := _program(plant, left, K)) is None:
             break
         K, objective, duals = answer
-        if (loop := closed_loop(problem, K)) is None:
+        if (loop := stable_loop(plant, K, np.zeros(plant.m), np.zeros((plant.m, plant.m)))) is None:
             break
         if (loop.risk <= problem.deltas).all() and abs(loop.cost - objective) <= AGREEMENT * loop.cost:
             # A dual prices a variance and lam a risk. An interior-point dual is never quite zero.
@@ -77,7 +80,7 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
 
 
 def _solution(problem: Problem, K: Array, lam: Array) -> Solution:
-    controller = Controller.for_problem(problem, K)
+    controller = Controller.from_design(problem, K)
     return Solution(controller, score(problem, controller), lam)
 
 
@@ -87,12 +90,12 @@ class _Units:
     Under K, z has about unit covariance, and a v of unit variance adds `cost`, which is K's own.
     """
 
-    def __init__(self, problem: Problem, K: Array) -> None:
-        B, W = problem.B, problem.noise.w_covariance
-        closed = problem.A - B @ K
-        P = lyapunov(closed.T, problem.Q + K.T @ problem.R @ K)
+    def __init__(self, plant: Plant, K: Array) -> None:
+        B, W = plant.B, plant.W
+        closed = plant.A - B @ K
+        P = lyapunov(closed.T, plant.Q + K.T @ plant.R @ K - plant.N @ K - K.T @ plant.N.T)
         self.cost = float(np.sum(P * W)) or 1.0
-        self.to_v = np.linalg.inv(np.linalg.cholesky(problem.R + B.T @ P @ B)).T * math.sqrt(self.cost)
+        self.to_v = np.linalg.inv(np.linalg.cholesky(plant.R + B.T @ P @ B)).T * math.sqrt(self.cost)
         pushes = B @ self.to_v
         # Another gain can move states that K leaves still. What neither noise nor input reaches drops out.
         to_x = factor(lyapunov(closed, W + pushes @ pushes.T * INPUT_REACH))
@@ -101,21 +104,22 @@ class _Units:
         self.to_z = np.linalg.pinv(to_x / spread[:, None]) / spread
         # x, u and the change of z over a step as functions of [z; v], and a factor of the noise on z.
         self.x, self.u = np.hstack([to_x, np.zeros_like(B)]), np.hstack([-K @ to_x, self.to_v])
-        self.change = self.to_z @ np.hstack([(closed - np.eye(problem.n)) @ to_x, pushes])
+        self.change = self.to_z @ np.hstack([(closed - np.eye(plant.n)) @ to_x, pushes])
         self.noise = self.to_z @ factor(W)
 
 
-def _program(problem: Problem, bounds: Array, K: Array) -> tuple[Array, float, Array] | None:
+def _program(plant: Plant, bounds: Array, K: Array) -> tuple[Array, float, Array] | None:
     """The program's gain, objective and duals, found in units that suit K. None if the solver has none."""
-    units, signals = _Units(problem, K), Signals(problem)
+    units, signals = _Units(plant, K), Signals(plant)
     n = len(units.to_z)
     if n > MAX_STATES:
         raise InputError(f"the SDP is too large with {n} states; its limit is {MAX_STATES}. {REMEDY}")
-    moments = cp.Variable((n + problem.m, n + problem.m), PSD=True)  # [X, Y'; Y, U]
+    moments = cp.Variable((n + plant.m, n + plant.m), PSD=True)  # [X, Y'; Y, U]
     bounded = np.flatnonzero(np.isfinite(bounds))
     rows = (signals.q @ units.x + signals.r @ units.u)[bounded] / np.sqrt(bounds[bounded, None])
     variances = [row @ moments @ row <= 1 for row in rows]
-    weight = (units.x.T @ problem.Q @ units.x + units.u.T @ problem.R @ units.u) / units.cost
+    cross = units.x.T @ plant.N @ units.u
+    weight = (units.x.T @ plant.Q @ units.x + units.u.T @ plant.R @ units.u + cross + cross.T) / units.cost
     cost = cp.sum(cp.multiply(weight, moments))
     program = cp.Problem(cp.Minimize(cost), [_stationarity(units, moments), *variances])
     with warnings.catch_warnings():
@@ -130,7 +134,8 @@ def _program(problem: Problem, bounds: Array, K: Array) -> tuple[Array, float, A
     duals[bounded] = np.ravel([variance.dual_value for variance in variances]) * units.cost / bounds[bounded]
     # Where the state does not go, X is singular and the program leaves the gain open. There K stands.
     gain = found[n:, :n] @ np.linalg.pinv(found[:n, :n], rtol=SINGULAR, hermitian=True)
-    return K - units.to_v @ gain @ units.to_z, float(np.sum(weight * found)) * units.cost, duals
+    objective = float(np.sum(weight * found)) * units.cost + plant.error_cost
+    return K - units.to_v @ gain @ units.to_z, objective, duals
 
 
 def _stationarity(units: _Units, moments: cp.Variable) -> cp.Constraint:

@@ -19,10 +19,12 @@ from .exact.optimum import solve
 from .exact.scoring import score
 from .problem.controller import Controller
 from .problem.definition import Problem
-from .problem.files import load_problem
+from .problem.files.loading import load_problem
+from .problem.filter import Filter
 
 __all__ = [
     "Controller",
+    "Filter",
     "InfeasibleError",
     "InputError",
     "InputWarning",

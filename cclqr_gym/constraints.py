@@ -1,5 +1,21 @@
 """The public names of the chance constraints."""
 
-from .problem.constraints import Constraint, FunctionConstraint, InputConstraint, QuadraticConstraint, StateConstraint
+from .problem.constraints import (
+    Constraint,
+    FunctionConstraint,
+    InputConstraint,
+    OutputConstraint,
+    QuadraticConstraint,
+    RateConstraint,
+    StateConstraint,
+)
 
-__all__ = ["Constraint", "FunctionConstraint", "InputConstraint", "QuadraticConstraint", "StateConstraint"]
+__all__ = [
+    "Constraint",
+    "FunctionConstraint",
+    "InputConstraint",
+    "OutputConstraint",
+    "QuadraticConstraint",
+    "RateConstraint",
+    "StateConstraint",
+]

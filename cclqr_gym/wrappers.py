@@ -1,5 +1,5 @@
 """The public names of the wrappers."""
 
-from .envs.wrappers import SafetyGymnasiumStep, StabilisedActions
+from .envs.wrappers import History, SafetyGymnasiumStep, StabilisedActions
 
-__all__ = ["SafetyGymnasiumStep", "StabilisedActions"]
+__all__ = ["History", "SafetyGymnasiumStep", "StabilisedActions"]

@@ -111,13 +111,15 @@ def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: 
         lam = args.lam or optimum().lam
         return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
     controller = Controller.load(name)
-    if controller.K.shape != (problem.m, problem.n):
+    if (len(controller.K), len(controller.states)) != (problem.m, len(problem.outputs)):
         raise InputError(
-            f"{name} has {controller.K.shape[1]} states and {len(controller.K)} inputs, unlike {problem.name}; "
+            f"{name} has {len(controller.states)} readings and {len(controller.K)} inputs, unlike {problem.name}; "
             "name its plant with --problem"
         )
-    if set(controller.states) == set(problem.states) and controller.states != problem.states:
-        raise InputError(f"{name} takes the states in the order {', '.join(controller.states)}, unlike {problem.name}")
+    if set(controller.states) == set(problem.outputs) and controller.states != problem.outputs:
+        raise InputError(
+            f"{name} takes its readings in the order {', '.join(controller.states)}, unlike {problem.name}"
+        )
     if controller.dt and problem.dt and not math.isclose(controller.dt, problem.dt, rel_tol=SAME_PERIOD):
         warn(f"{name} is made for dt = {controller.dt:g}, but runs here at {problem.name}'s dt = {problem.dt:g}")
     return controller

@@ -10,19 +10,30 @@ import numpy as np
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, score, solve
 from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.exact.descent import descend
 from cclqr_gym.exact.optimum import Solution
-from cclqr_gym.problem.definition import multipliers
+from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.console import warn
-from cclqr_gym.scripts.common.performance import MET, MISSED, UNCONFIRMED, cells, delta_status, lqr, performance
+from cclqr_gym.scripts.common.performance import (
+    MET,
+    MISSED,
+    UNCONFIRMED,
+    cells,
+    delta_status,
+    lqr,
+    lqr_name,
+    performance,
+)
 from cclqr_gym.scripts.common.printing import print_controller, print_table
 from cclqr_gym.scripts.runs import run_folder
 from cclqr_gym.scripts.runs.output import open_output
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
 AGREEMENT = 1e-4  # the accuracy that the manual promises of every method
+SLOW_FILTER = 1 - 1e-5  # a pole beyond this comes as a rule from a noise that was given as zero
 WORTH_SAYING = 1e-5  # a smaller saving would not show in the printed digits
 
 
@@ -91,7 +102,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     reference = solve(problem, lam=args.lam)
     lam = multipliers(reference.lam, len(problem.constraints))
     K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
-    found = score(problem, K)
+    found = score(problem, controller := Controller.from_design(problem, K))
     if not np.allclose(
         [found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=AGREEMENT, atol=0
     ):
@@ -99,7 +110,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
             "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
         )
-    return Solution(Controller.for_problem(problem, K), found, lam, reference.local)
+    return Solution(controller, found, lam, reference.local)
 
 
 def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
@@ -107,13 +118,13 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     print(f"{problem.name}, {goal}, by {args.method}\n")
     print_controller(solution.controller, args.out)
     base, design = performance(problem, lqr(problem)), solution.score
-    rows = [["CLQR", *cells(figures)], ["LQR", *cells(base)]]
+    rows = [["CLQR", *cells(figures)], [lqr_name(problem), *cells(base)]]
     if design.caveats:
         rows.insert(1, ["CLQR, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
     print_table(["", "cost", "risk", ""], rows)
     print(f"\nMultiplier: {numbers(solution.lam, 6)}")
     if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
-        print(f"Price of safety over LQR: {price:.6g} ({100 * price / base['cost']:.3g} %)")
+        print(f"Price of safety over {lqr_name(problem)}: {price:.6g} ({100 * price / base['cost']:.3g} %)")
     if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
             print(f"Slack: {label} is met with room to spare.")
@@ -121,8 +132,35 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
         print(f"Note: {caveat}.")
     if solution.local:
         print("Note: this is the best that a local search found. A cheaper controller may exist.")
+    if problem.integral:
+        print("Note: the weights of integral shape the design, and are not in these costs.")
+    if not problem.reduction.exact:
+        _print_price_of_sensors(problem, args, solution)
     if not args.affine:
         _print_offset_saving(problem, args.lam, solution)
+
+
+def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
+    """What better sensors could save: perfect ones for the same signals, and for every state."""
+    variants = (
+        {"With the same sensors free of noise": problem.replace(sensor_noise=None)}
+        if problem.sensor_noise.any()
+        else {}
+    )
+    if not problem.measures_every_state:
+        variants["With every state measured exactly"] = problem.fully_measured()
+    what, hedge = "cost + lam·risk" if args.lam else "cost", "about " * bool(solution.score.caveats)
+    ours = solution.score.lagrangian(args.lam or 0)
+    for name, variant in variants.items():
+        try:
+            better = solve(variant, lam=args.lam, affine=args.affine).score.lagrangian(args.lam or 0)
+        except InfeasibleError:
+            continue
+        share = f" ({100 * (ours - better) / better:.3g} %)" if better > 0 else ""
+        print(f"{name}, the {what} would be {hedge}{better:.7g}: the sensors cost {ours - better:.4g}{share} more.")
+    memory = problem.reduction.memory()
+    if memory is not None and (radius := spectral_radius(memory.F[: problem.n, : problem.n])) > SLOW_FILTER:
+        print(f"Note: the filter takes {1 / (1 - radius):.1g} steps to forget a wrong start. Check the noises' sizes.")
 
 
 def _print_offset_saving(problem: Problem, lam: list[float] | None, linear: Solution) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from cclqr_gym import load_problem
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.storage import csv_bytes, json_bytes
-from cclqr_gym.problem.definition import multipliers
+from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.exit_status import NOT_MET
@@ -98,6 +98,7 @@ def run(args: argparse.Namespace) -> int:
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
     keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
+    keys += ["history"] * (args.history is not None)
     return Job(
         method=method,
         seed=seed,

@@ -64,3 +64,9 @@ def saved(tmp_path):
         return tmp_path / "plant.json"
 
     return save
+
+
+@pytest.fixture(scope="session")
+def sensed(uav):
+    """The UAV with two position sensors."""
+    return uav.replace(outputs=["x", "y"], sensor_noise=[1, 0.01], initial_gain=None)

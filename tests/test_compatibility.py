@@ -20,7 +20,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cclqr_gym import Controller, InputError, agents, load_problem
+from cclqr_gym import Controller, InputError, agents, load_problem, score
 from cclqr_gym.baselines import CLQR
 from cclqr_gym.scripts.cli import COMMANDS
 from cclqr_gym.scripts.runs import checkpoints
@@ -105,7 +105,7 @@ def test_a_stored_run_is_evaluated_and_resumed(cclqr):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "controller.json").write_text('{"format": 2, "K": [[1]]}')
+    (tmp_path / "controller.json").write_text('{"format": 3, "K": [[1]]}')
     with pytest.raises(InputError, match="upgrade"):
         Controller.load(tmp_path)
 
@@ -210,3 +210,10 @@ def test_loading_can_replace_a_finding():
 def test_a_problem_can_be_sent_to_another_process():
     code = "import cclqr_gym, cloudpickle; assert len(cloudpickle.dumps(cclqr_gym.load_problem('uav'))) < 5000"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_stored_controller_with_memory_scores_as_its_run_reported(cclqr):
+    results = json.loads((STORED / "sensors" / "results.json").read_text())
+    found = score(STORED / "sensors", Controller.load(STORED / "sensors"))
+    assert (found.cost, *found.risk) == pytest.approx((results["cost"], *results["risk"]))
+    assert cclqr("export", STORED / "sensors", "--out", "c.h")[0] == 0

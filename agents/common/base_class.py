@@ -16,17 +16,20 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from cclqr_gym import Controller, InputError
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
 from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.problem.prior import MAX_HISTORY, NO_INTEGRAL, PriorKnowledge
 
 from . import format1, serialization
 from .calibration import Verdict
+from .initialization import given_start
 from .logger import record
 from .sampling.base import Sampler
-from .sampling.selection import plant_digest
+from .sampling.selection import make_sampler, plant_digest
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.
@@ -75,6 +78,7 @@ class Learner(BaseAlgorithm):
 
     _state: LearnerState
     affine: bool
+    history: int = 0
     delta: Array | None
     initial_gain: Array | None = None
     exploration: Array | None = None
@@ -150,12 +154,26 @@ class Learner(BaseAlgorithm):
 
     def _policy_is_delivered(self) -> bool:
         """Whether the policy is still the one that was learned, and not one set from outside."""
-        return all(map(np.array_equal, self._state.delivered, (self.controller.K, self.controller.offset)))
+        return all(map(np.array_equal, self._state.delivered, ((found := self.controller).K, found.offset)))
 
     def _require_env(self) -> VecEnv:
         if self.env is None:
             raise InputError("the model has no environment; call set_env first")
         return self.env
+
+    def _choose_start(self, history: int | None, initial_gain: Any, exploration: Any) -> PriorKnowledge:
+        """Settle the window, the starting gain and the exploration, from the arguments and the environment."""
+        prior = self._make_sampler(0).prior
+        self.history = check.count("history", prior.default_history if history is None else history, 0, MAX_HISTORY)
+        prior = prior.windowed(self.history)
+        self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
+        return prior
+
+    def _make_sampler(self, seed: Any) -> Sampler:
+        sampler = make_sampler(self._require_env(), seed, self.history)
+        if sampler.prior.integral:
+            raise InputError(NO_INTEGRAL)
+        return sampler
 
     def _set_exact_reference(self, sampler: Sampler) -> None:
         variance = 0.0 if self.exploration is None else self.exploration**2

@@ -5,15 +5,16 @@ with neutral weights, never the task's, and is then thrown away: the gain is a s
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cclqr_gym import InputError
+from cclqr_gym import InputError, InputWarning
 from cclqr_gym.core.linalg import lqr_gain, spectral_radius
 from cclqr_gym.core.validation import Array, matrix
-from cclqr_gym.problem.definition import exploration_std
+from cclqr_gym.problem.arguments import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .actor import Actor
@@ -70,9 +71,15 @@ class _Trial:
 
 def given_start(prior: PriorKnowledge, gain: Any, exploration: Any) -> tuple[Array | None, Array | None]:
     """The starting gain and the exploration that the user gave, to the learner or else in the problem."""
-    m, n = len(prior.operating_input), len(prior.target)
+    m, n, readings = len(prior.operating_input), len(prior.target), len(prior.reading)
+    if gain is None and prior.unusable_gain:
+        note = "the problem's initial_gain is on states that are not all measured, so the learner finds its own start"
+        warnings.warn(note, InputWarning, stacklevel=4)
+    if gain is not None:  # on the latest reading, or on the window too
+        gain = matrix("initial_gain", gain, m, n if np.array(gain, dtype=object).size == m * n else readings)
+        gain = np.pad(gain, ((0, 0), (0, n - gain.shape[1])))
     return (
-        prior.initial_gain if gain is None else matrix("initial_gain", gain, m, n),
+        prior.initial_gain if gain is None else gain,
         prior.exploration if exploration is None else exploration_std(exploration, m),
     )
 

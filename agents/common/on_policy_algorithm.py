@@ -22,7 +22,6 @@ from .policies import LinearPolicy
 from .sampling.adjustments import frozen_normalisation, without_penalty
 from .sampling.base import Sampler, Snapshot
 from .sampling.batched import BatchedSampler
-from .sampling.selection import make_sampler
 
 # However long the search for a start took, this share of the steps asked for goes to learning.
 MIN_LEARNING_SHARE = 0.5
@@ -153,7 +152,7 @@ class OnPolicyAlgorithm(Learner):
 
     def _setup_model(self) -> None:
         self.set_random_seed(self.seed)
-        self.policy = LinearPolicy(self.observation_space, self.action_space)
+        self.policy = LinearPolicy(self.observation_space, self.action_space, history=self.history)
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_stopping"]
@@ -166,7 +165,7 @@ class OnPolicyAlgorithm(Learner):
         return np.random.SeedSequence(self._state.entropy, spawn_key=stream)
 
     def _make_samplers(self, callback: BaseCallback, has_callback: bool) -> Samplers:
-        training = make_sampler(self._require_env(), self._seed(TRAINING, self._n_updates))
+        training = self._make_sampler(self._seed(TRAINING, self._n_updates))
         samplers = Samplers(training, training.fork(self._seed(EVALUATION, self._n_updates)))
 
         def on_step(batched: bool, make_locals: Callable[[], dict[str, Any]]) -> None:

@@ -1,38 +1,54 @@
 """The linear Gaussian policy of NPG and GNPG."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from cclqr_gym import Controller
+from cclqr_gym import Controller, Filter
 from cclqr_gym.core.api import public
-from cclqr_gym.core.policy import NumpyPolicy
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import limit_table
+from cclqr_gym.envs.policy import NumpyPolicy
+from cclqr_gym.problem.arguments import limit_table
 
 
 @public("cclqr_gym.agents")
 class LinearPolicy(NumpyPolicy):
-    """u ~ N(-Kx + offset, exploration·exploration'), clipped to the actuators' limits."""
+    """u ~ N(-Kx + offset, exploration·exploration'), clipped to the actuators' limits.
+
+    x is the observation and, with a `history`, a window of that many past observations and actions.
+    """
 
     K: torch.Tensor
     offset: torch.Tensor
     exploration: torch.Tensor
     limits: torch.Tensor
+    target: torch.Tensor  # x at the set point, if there is a window
 
-    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], **options: Any) -> None:
+    def __init__(
+        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], *, history: int = 0, **options: Any
+    ) -> None:
         super().__init__(observation_space, action_space, **options)
-        n, m = spaces.flatdim(observation_space), spaces.flatdim(action_space)
-        for name, shape in (("K", (m, n)), ("offset", (m,)), ("exploration", (m, m)), ("limits", (2, m))):
+        self.history, m = history, spaces.flatdim(action_space)
+        n = (history + 1) * spaces.flatdim(observation_space) + history * m
+        shapes = {"K": (m, n), "offset": (m,), "exploration": (m, m), "limits": (2, m)}
+        for name, shape in (shapes | ({"target": (n,)} if history else {})).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
         assign(self, limits=np.array([[-np.inf], [np.inf]]))
 
     @property
+    def filter(self) -> Filter | None:
+        return window(self.history, self.target.numpy(), len(self.K)) if self.history else None
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"history": self.history}
+
+    @property
     def controller(self) -> Controller:
         """The policy without its exploration."""
-        return as_controller(self.K.numpy(), self.offset.numpy(), self.limits.numpy())
+        return as_controller(self.K.numpy(), self.offset.numpy(), self.limits.numpy(), self.filter)
 
     def act(self, x: Array, deterministic: bool) -> Array:
         u = self.offset.numpy() - x @ self.K.numpy().T
@@ -48,6 +64,16 @@ def assign(module: torch.nn.Module, **values: Any) -> None:
             getattr(module, name).numpy()[...] = value
 
 
-def as_controller(K: Array, offset: Array, limits: Array) -> Controller:
+def as_controller(K: Array, offset: Array, limits: Array, memory: Filter | None) -> Controller:
     """A policy's law, whose limits are infinite if it has none."""
-    return Controller(K, offset, input_limit=limit_table(limits) if np.isfinite(limits).all() else None)
+    return Controller(K, offset, input_limit=limit_table(limits) if np.isfinite(limits).all() else None, filter=memory)
+
+
+def window(history: int, target: Array, m: int) -> Filter:
+    """The memory of a policy with m inputs, from its [reading; window] at the set point."""
+    return _window(history, tuple(target[: (len(target) - history * m) // (history + 1)]), tuple(target[-m:]))
+
+
+@lru_cache(maxsize=8)
+def _window(history: int, reading: tuple[float, ...], input: tuple[float, ...]) -> Filter:
+    return Filter.window(history, np.array(reading), np.array(input))

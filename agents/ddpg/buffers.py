@@ -1,6 +1,7 @@
 """DDPG's replay buffer."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,15 @@ class LagrangianReplayBuffer(ReplayBuffer):
         )
         observations, actions, following, dones, scaled = map(self.to_torch, parts)
         return ReplayBufferSamples(observations, actions, following, dones, scaled)
+
+
+@dataclass(frozen=True)
+class WithWindows:
+    """Stands in for a buffer for one step, and adds the windows before and after it to SB3's observations."""
+
+    buffer: LagrangianReplayBuffer
+    before: Array
+    after: Array
+
+    def add(self, obs: Array, next_obs: Array, *rest: Any) -> None:
+        self.buffer.add(np.hstack([obs, self.before]), np.hstack([next_obs, self.after]), *rest)

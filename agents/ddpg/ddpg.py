@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3 import DDPG
 from stable_baselines3.common.policies import BasePolicy
@@ -18,20 +19,19 @@ from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
 from cclqr_gym.agents.common.calibration import calibrate
 from cclqr_gym.agents.common.estimation.batch import Batch
-from cclqr_gym.agents.common.initialization import find_start, given_start, untrained
+from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
-from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.agents.common.sensitivity import is_stationary
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import risk_levels
+from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
 
-from .buffers import LagrangianReplayBuffer
+from .buffers import LagrangianReplayBuffer, WithWindows
 from .policies import LinearDDPGPolicy
 
 # SB3's own defaults suit networks a hundred times larger, and one environment. These were tuned on the UAV.
@@ -99,20 +99,22 @@ class LinearDDPG(DDPG, Learner):
         delta: Any = None,
         schedule: str = "pi",
         actor_learning_rate: float = 3e-4,
+        history: int | None = None,
         **options: Any,
     ) -> None:
         options = DEFAULTS | options | {"device": "cpu"}  # the networks are too small to gain from a GPU
-        super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, **options)
+        set_up = options.pop("_init_setup_model", True)  # it has to wait until the window is known
+        super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, _init_setup_model=False, **options)
         self.affine, self.actor_learning_rate = affine, actor_learning_rate
         self.delta = None if delta is None else risk_levels(delta, None)
         self._state = DDPGState()
         if self.delta is not None:
             self._state.search = MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
-        if self.env is not None and options.get("_init_setup_model", True):
-            prior = make_sampler(self.env, 0).prior
-            self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
+        if set_up:
+            prior = self._choose_start(history, initial_gain, exploration)
+            self._setup_model()
             K, offset = untrained(prior, self.initial_gain, None).law(prior)
-            assign(self.policy.frame, K=K, offset=offset, limits=prior.input_limit)
+            assign(self.policy.frame, K=K, offset=offset, limits=prior.input_limit, target=prior.target)
 
     def learn(
         self,
@@ -126,10 +128,11 @@ class LinearDDPG(DDPG, Learner):
         """Train for `total_timesteps` steps, over which the exploration and the actor's rate fall."""
         env = self._require_env()
         self._rng = np.random.default_rng(None if self.seed is None else [self.seed, self._n_updates])
-        self._sampler = make_sampler(env, self._rng.integers(2**63)).fork(self._rng.integers(2**63))
+        self._sampler = self._make_sampler(self._rng.integers(2**63)).fork(self._rng.integers(2**63))
         self._follow_delta()
         self._set_exact_reference(self._sampler)
         self.converged, self.verdict, self._last_obs = False, None, None
+        self._forget_past()
         if reset_num_timesteps:
             self._state.epoch_start = 0
         with nullcontext() if self.delta is None else without_penalty(env):
@@ -145,9 +148,8 @@ class LinearDDPG(DDPG, Learner):
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         super().train(gradient_steps, batch_size)
-        assert isinstance(self._last_obs, np.ndarray)
         frame, stable_actors = self.policy.frame, self._state.stable_actors
-        if np.abs((self._last_obs - frame.target.numpy()) @ frame.white.numpy().T).max() > DIVERGED:
+        if np.abs((self._known() - frame.target.numpy()) @ frame.white.numpy().T).max() > DIVERGED:
             self.setbacks += 1
             self.policy.theta[...] = stable_actors.pop() if stable_actors else 0
             self.actor_target.load_state_dict(self.actor.state_dict())
@@ -209,6 +211,22 @@ class LinearDDPG(DDPG, Learner):
 
     def _reset_env(self) -> None:
         self._last_obs = self._require_env().reset()  # type: ignore[assignment]
+        self._forget_past()
+
+    def _forget_past(self) -> None:
+        self._past = np.tile(self._sampler.prior.target[len(self._sampler.prior.reading) :], (self.n_envs, 1))
+
+    def _known(self) -> Array:
+        """Each copy's reading and window, which is the state that the networks see."""
+        return np.hstack([np.asarray(self._last_obs), self._past])
+
+    def _setup_model(self) -> None:
+        readings = self.observation_space
+        if self.history:  # for the networks and the buffer, whose sizes SB3 takes from this space
+            size = (self.history + 1) * spaces.flatdim(readings) + self.history * spaces.flatdim(self.action_space)
+            self.observation_space = spaces.Box(-np.inf, np.inf, (size,), np.float64)
+        super()._setup_model()
+        self.observation_space, self.policy.history = readings, self.history
 
     def _actor(self) -> Actor:
         assert self._state.prior is not None and self._state.exploration is not None
@@ -253,8 +271,8 @@ class LinearDDPG(DDPG, Learner):
     def _sample_action(self, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> tuple[Array, Array]:
         # Noise in physical units from the first step on: SB3's warm-up would sample the whole action box.
         K, offset = self.policy.law()
-        u = offset - np.asarray(self._last_obs) @ K.T + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
-        u = np.clip(u, *self.policy.frame.limits.numpy())
+        u = offset - self._known() @ K.T + self._noise_std() * self._rng.standard_normal((n_envs, len(K)))
+        self._applied = u = np.clip(u, *self.policy.frame.limits.numpy())
         return u, self.policy.scale_action(u)
 
     def _store_transition(
@@ -267,6 +285,10 @@ class LinearDDPG(DDPG, Learner):
         infos: list[dict[str, Any]],
     ) -> None:
         self._prepare_buffer()
+        if (window := self.policy.filter) is not None:
+            following = window.advance(self._past, np.asarray(self._last_obs), self._applied)
+            replay_buffer = WithWindows(replay_buffer, self._past, following)
+            self._past = np.where(dones[:, None], window.start, following)
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
         ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if "violations" in info]
         self._state.recent_steps.append(np.r_[reward.mean(), np.mean(ours, axis=0) if ours else []])
@@ -278,4 +300,4 @@ class LinearDDPG(DDPG, Learner):
         update_learning_rate(self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * warmed_up)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "replay_buffer_class", "_sampler", "_rng"]
+        return [*super()._excluded_save_params(), "replay_buffer_class", "_sampler", "_rng", "_past", "_applied"]

@@ -10,9 +10,9 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import nn
 
-from cclqr_gym import Controller
+from cclqr_gym import Controller, Filter
 from cclqr_gym.agents.common.estimation.mlp_critic import HIDDEN
-from cclqr_gym.agents.common.policies import as_controller, assign
+from cclqr_gym.agents.common.policies import as_controller, assign, window
 from cclqr_gym.core.api import public
 from cclqr_gym.core.validation import Array
 
@@ -75,7 +75,9 @@ class NormalisedCritic(ContinuousCritic):
 
 @public("cclqr_gym.agents")
 class LinearDDPGPolicy(TD3Policy):
-    """u = -Kx + offset, with a (10, 50) tanh critic."""
+    """u = -Kx + offset, with a (10, 50) tanh critic. With a `history`, x is the reading and a window of the past."""
+
+    history = 0
 
     def __init__(
         self,
@@ -127,11 +129,16 @@ class LinearDDPGPolicy(TD3Policy):
         self.theta[...] += in_frame / self.frame.unit.numpy()[:, None]
 
     @property
+    def filter(self) -> Filter | None:
+        """The window's memory, if there is one."""
+        return window(self.history, self.frame.target.numpy(), len(self.frame.K)) if self.history else None
+
+    @property
     def controller(self) -> Controller:
-        return as_controller(*self.law(), self.frame.limits.numpy())
+        return as_controller(*self.law(), self.frame.limits.numpy(), self.filter)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
         # Directly, since SB3's detour through single precision and [-1, 1] would not map 0 to 0.
-        return self.controller.predict(observation)[0], state
+        return self.controller.predict(observation, state, episode_start)

@@ -15,16 +15,15 @@ from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, policy_gradient
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
-from cclqr_gym.agents.common.initialization import find_start, given_start, max_exploration, untrained
+from cclqr_gym.agents.common.initialization import find_start, max_exploration, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, OnPolicyAlgorithm, Samplers
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.agents.common.sampling.batched import BatchedSampler
-from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import risk_levels
+from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .backtracking import Backtracking
@@ -71,6 +70,8 @@ class NPG(OnPolicyAlgorithm):
         gamma: The discount. By default none, or 0.99 if episodes terminate.
         gae_lambda: The paper's η. By default it suits the critic.
         overtime: A run that has not converged by `total_timesteps` goes on, up to this multiple of it.
+        history: The past steps whose observations and actions the policy sees too. By default it suits the
+            problem's sensors and delays, and is 0 on any other environment.
     """
 
     _state_class = NPGState
@@ -93,6 +94,7 @@ class NPG(OnPolicyAlgorithm):
         gamma: float | None = None,
         gae_lambda: float | None = None,
         overtime: float = 1.0,
+        history: int | None = None,
         seed: int | None = None,
         tensorboard_log: str | None = None,
         verbose: int = 0,
@@ -114,8 +116,7 @@ class NPG(OnPolicyAlgorithm):
         if _init_setup_model:
             if self.env is None:
                 raise InputError(f"{type(self).__name__} needs an environment")
-            prior = make_sampler(self.env, 0).prior
-            self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
+            prior = self._choose_start(history, initial_gain, exploration)
             self._setup_model()
             self._deliver(untrained(prior, self.initial_gain, self.exploration), prior)
 
@@ -132,7 +133,7 @@ class NPG(OnPolicyAlgorithm):
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         super().set_env(env, force_reset)
-        if self._state.training is not None and not isinstance(make_sampler(self._require_env(), 0), BatchedSampler):
+        if self._state.training is not None and not isinstance(self._make_sampler(0), BatchedSampler):
             self._state.training.objective = ""  # nothing tells whether it is the same task
 
     def _update(self, training: Training, batch: Batch, rewards: Array) -> Update:
@@ -228,6 +229,7 @@ class NPG(OnPolicyAlgorithm):
         K, offset = self._state.delivered = actor.law(prior)
         self._state.plant = prior.plant
         assign(self.policy, K=K, offset=offset, exploration=actor.exploration, limits=prior.input_limit)
+        assign(self.policy, target=prior.target if self.history else None)
 
     def _setup_training(self, samplers: Samplers) -> None:
         training, prior, controller = self._state.training, samplers.training.prior, self.controller

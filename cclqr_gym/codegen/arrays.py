@@ -8,7 +8,7 @@ import scipy
 
 from cclqr_gym.problem.controller import Controller
 
-from .literals import time_unit, utf8
+from .literals import memory_arrays, time_unit, utf8
 
 
 def array_file(controller: Controller, kind: str) -> bytes:
@@ -16,7 +16,11 @@ def array_file(controller: Controller, kind: str) -> bytes:
     unlimited = np.outer([-np.inf, np.inf], np.ones(len(controller.K)))
     lower, upper = unlimited if controller.input_limit is None else controller.input_limit
     arrays: dict[str, Any] = {"K": controller.K, "offset": controller.offset, "u_min": lower, "u_max": upper}
-    for key, names in (("states", controller.states), ("inputs", controller.inputs)):
+    arrays |= memory_arrays(controller)
+    for key, names in (
+        ("outputs" if controller.filter else "states", controller.states),
+        ("inputs", controller.inputs),
+    ):
         # Objects become MATLAB's cell arrays, but in NumPy's format they would be pickles.
         arrays[key] = np.array([utf8(name).decode() for name in names], object if kind == "mat" else str)
     if controller.dt is not None:

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable
 
+from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
+from cclqr_gym.problem.filter import KEYS
+from cclqr_gym.problem.takeover import takeover_map
 
 
 def numbers(values: Iterable[float]) -> str:
@@ -18,3 +21,20 @@ def utf8(text: str) -> bytes:
 def time_unit(controller: Controller) -> str:
     """The unit of the period or, where nobody has stated it, where to look for it."""
     return controller.time_unit or "the unit of time of the problem or log"
+
+
+def law(controller: Controller) -> str:
+    """The controller's equations, for a comment."""
+    clipped = ", clipped to the input limits" * (controller.input_limit is not None)
+    if controller.filter is None:
+        return f"u = -K x + offset{clipped}"
+    return f"u = offset - K [y; z]{clipped}; then z = F z + G y + H u + drift"
+
+
+def memory_arrays(controller: Controller) -> dict[str, Array]:
+    """The filter's arrays, if any, and those of the start z = start_y·y + start_u·u + start_offset in mid-run."""
+    if (memory := controller.filter) is None:
+        return {}
+    takeover, p = takeover_map(controller.K, controller.offset, memory), len(controller.states)
+    parts = {"start_y": takeover[:, :p], "start_u": takeover[:, p:-1], "start_offset": takeover[:, -1]}
+    return {key: getattr(memory, key) for key in KEYS} | parts

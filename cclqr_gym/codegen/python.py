@@ -1,30 +1,11 @@
 """A controller as a Python module. Names appear only inside string literals, escaped to plain ASCII."""
 
+from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
 
-from .literals import numbers, time_unit
+from .literals import law, memory_arrays, numbers, time_unit
 
-
-def python_module(controller: Controller) -> str:
-    """A module with `step(x)`, which imports nothing."""
-    rows = "".join(f"    [{numbers(row)}],\n" for row in controller.K)
-    limits, result = "", "u"
-    if controller.input_limit is not None:
-        lower, upper = controller.input_limit
-        limits = f"LOWER = [{numbers(lower)}]\nUPPER = [{numbers(upper)}]\n"
-        result = "[min(max(value, low), high) for value, low, high in zip(u, LOWER, UPPER)]"
-    return f'''\
-"""u = -K x + offset{", clipped to the input limits" * bool(limits)}. Written by cclqr-gym."""
-
-STATES = {list(controller.states)!a}
-INPUTS = {list(controller.inputs)!a}
-DT = {controller.dt!r}
-DT_UNIT = {None if controller.dt is None else time_unit(controller)!a}
-K = [
-{rows}]
-OFFSET = [{numbers(controller.offset)}]
-{limits}
-
+_WITHOUT_MEMORY = '''
 def step(x):
     """The inputs, in the order of INPUTS, for a state in the order of STATES."""
     if len(x) != len(STATES):
@@ -32,3 +13,60 @@ def step(x):
     u = [offset - sum(k * value for k, value in zip(row, x)) for row, offset in zip(K, OFFSET)]
     return {result}
 '''
+_WITH_MEMORY = '''
+def init(y=None, u=None):
+    """A state: at rest on the set point or, given the present reading and input, one that goes on from them."""
+    if y is None and u is None:
+        return list(START)
+    return _sums(START_OFFSET, (START_Y, y), (START_U, u))
+
+
+def output(state, y):
+    """The inputs that the controller wants, in the order of INPUTS, for a reading in the order of OUTPUTS."""
+    u = _sums(OFFSET, (K, [-value for value in list(y) + list(state)]))
+    return {result}
+
+
+def advance(state, y, applied):
+    """End a step, in place, with the inputs that were really applied: in manual mode, or after a limiter."""
+    state[:] = _sums(DRIFT, (F, state), (G, y), (H, applied))
+
+
+def step(state, y):
+    """The inputs for this step's reading. The state is advanced in place."""
+    u = output(state, y)
+    advance(state, y, u)
+    return u
+
+
+def _sums(constant, *terms):
+    result = list(constant)
+    for matrix, vector in terms:
+        if len(vector) != len(matrix[0]):
+            raise ValueError("the controller takes %d readings and %d inputs" % (len(OUTPUTS), len(INPUTS)))
+        result = [total + sum(a * b for a, b in zip(row, vector)) for total, row in zip(result, matrix)]
+    return result
+'''
+
+
+def python_module(controller: Controller) -> str:
+    """A module that imports nothing, with `step(x)` or, for a controller with memory, `init` and `step(state, y)`."""
+    arrays, result = {"K": controller.K, "offset": controller.offset} | memory_arrays(controller), "u"
+    if controller.input_limit is not None:
+        arrays |= dict(zip(("lower", "upper"), controller.input_limit, strict=True))
+        result = "[min(max(value, low), high) for value, low, high in zip(u, LOWER, UPPER)]"
+    names, functions = ("STATES", _WITHOUT_MEMORY) if controller.filter is None else ("OUTPUTS", _WITH_MEMORY)
+    return f'''\
+"""{law(controller)}. Written by cclqr-gym."""
+
+{names} = {list(controller.states)!a}
+INPUTS = {list(controller.inputs)!a}
+DT = {controller.dt!r}
+DT_UNIT = {None if controller.dt is None else time_unit(controller)!a}
+{"".join(_constant(name.upper(), values) for name, values in arrays.items())}
+{functions.format(result=result)}'''
+
+
+def _constant(name: str, values: Array) -> str:
+    content = numbers(values) if values.ndim == 1 else "".join(f"\n    [{numbers(row)}]," for row in values) + "\n"
+    return f"{name} = [{content}]\n"

@@ -56,11 +56,14 @@ def lyapunov(A: Array, W: Array) -> Array:
     return (S + S.T) / 2
 
 
-def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The stabilising gain of u = -Kx that minimises the mean of x'Qx + u'Ru.
+def lqr_gain(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> Array:
+    """The stabilising gain of u = -Kx that minimises the mean of x'Qx + u'Ru + 2x'Nu.
 
     Raises `numpy.linalg.LinAlgError` if there is none.
     """
+    if N is not None and N.any():  # completing the square leaves a problem without N
+        square = np.linalg.solve(R, N.T)
+        return square + lqr_gain(A - B @ square, B, Q - N @ square, R)
     # Give the inputs unit weight, and the state weight the size of its counterpart BB'.
     unit = 1 / np.sqrt(np.diag(R))
     B, R = B * unit, R * np.outer(unit, unit)
@@ -87,14 +90,14 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 def hidden_mode(A: Array, B: Array) -> tuple[complex, int] | None:
     """A mode of A that does not decay and that B cannot move, with the state it mostly lives in."""
-    values, left = np.linalg.eig(A.T)
     lengths = np.linalg.norm(B, axis=0)
     B = B / np.where(lengths > 0, lengths, 1.0)
-    for value, vector in zip(values, left.T, strict=True):
+    for value in np.linalg.eigvals(A):
         if abs(value) >= 1 - 1e-9:
-            singular = np.linalg.svd(np.hstack([A - value * np.eye(len(A)), B]), compute_uv=False)
+            # Of a repeated eigenvalue's vectors only one may be hidden, so it comes from this test and not from A.
+            left, singular, _ = np.linalg.svd(np.hstack([A - value * np.eye(len(A)), B]), full_matrices=False)
             if singular[-1] <= 1e-8 * max(singular[0], 1.0):
-                return complex(value), int(np.abs(vector).argmax())
+                return complex(value), int(np.abs(left[:, -1]).argmax())
     return None
 
 

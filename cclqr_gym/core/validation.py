@@ -219,6 +219,11 @@ def choice(what: str, word: object, known: Iterable[str]) -> str:
     raise InputError(f"unknown {what} {brief(text)}; {hint}")
 
 
+def is_text(value: Any) -> bool:
+    """Whether a value is a name, or a list of names."""
+    return bool(np.size(value)) and all(isinstance(item, str) for item in np.ravel(np.array(value, dtype=object)))
+
+
 def table(name: str, value: Any, required: Iterable[str], optional: Iterable[str]) -> dict[str, Any]:
     """A mapping with its keys in their proper spelling, and without its null values."""
     if not isinstance(value, Mapping):

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import factor, lyapunov
+from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import Problem, multipliers
+from cclqr_gym.problem.arguments import multipliers
+from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.filter import Filter
 
 # A state this many times the plant's ordinary size has diverged. Its square still fits a float32.
 DIVERGENCE = 1e6
@@ -19,26 +21,28 @@ ACTION_RANGE = 10
 class Dynamics:
     """A problem's step, on columns of states.
 
-    Methods take z = [x; u], the state stacked on the input, so that each is one matrix product.
+    Methods take z = [x; u], the state stacked on the input, so that each is one matrix product. x is the state of
+    `plant`: the problem's own, and after it any past inputs, sensor noise and window of past values (`memory`).
     """
 
-    def __init__(self, problem: Problem, lam: Any) -> None:
-        self.problem = problem
-        self.n = n = problem.n
+    def __init__(self, problem: Problem, lam: Any, memory: Filter | None = None) -> None:
+        self.problem, self.plant = problem, problem.plant.with_filter(memory)
+        plant, self.n = self.plant, self.plant.n
         self.lam = multipliers(lam, len(problem.constraints))
-        self.AB = np.hstack([problem.A, problem.B])
+        self.AB, self.root = np.hstack([plant.A, plant.B]), plant.cost_root
         self.allowance = float(self.lam @ problem.deltas)
-        rest = np.concatenate([problem.target, problem.operating_input])
-        self._rest = rest if rest.any() else None
-        self._drift = problem.target - self.AB @ rest
-        state_root, input_root = factor(problem.Q).T, factor(problem.R).T
-        self.root = np.zeros((len(state_root) + len(input_root), len(rest)))
-        self.root[: len(state_root), :n], self.root[len(state_root) :, n:] = state_root, input_root
+        self.rest = np.concatenate([plant.target, plant.operating_input])
+        self._rest = self.rest if self.rest.any() else None
+        self._drift = plant.target - self.AB @ self.rest
 
-        K, noise = problem.lqr_gain, problem.noise
-        S = lyapunov(problem.A - problem.B @ K, noise.w_covariance + np.outer(noise.w_mean, noise.w_mean))
-        self.state_scale = float(np.sqrt(np.trace(S)) + np.abs(problem.target).max()) or 1.0
+        reduced = problem.reduction.without_sums
+        K = reduced.lqr_gain
+        S = lyapunov(reduced.A - reduced.B @ K, reduced.W + np.outer(reduced.w_mean, reduced.w_mean))
+        variance = np.trace(S + problem.reduction.error) + np.trace(problem.sensor_noise)
+        self.state_scale = float(np.sqrt(variance) + np.abs(plant.target).max()) or 1.0
         self.input_scale = float(np.sqrt(np.abs(np.diag(K @ S @ K.T)).max())) or 1.0
+        if memory is not None:  # it holds inputs, whose units may make them far larger than the states
+            self.state_scale += self.input_scale
 
     def with_lam(self, lam: Any) -> "Dynamics":
         """The same plant, with other multipliers in its reward."""
@@ -49,12 +53,17 @@ class Dynamics:
 
     def disturbances(self, rng: np.random.Generator, count: int) -> Array:
         """Columns of all that a step adds to Ax + Bu: the noise, and the drift that a set point implies."""
-        w = self.problem.noise.sample(rng, count)
+        w = self.plant.sample(self.problem.noise, rng, count)
         return w if self._rest is None else w + self._drift[:, None]
 
-    def starts(self, rng: np.random.Generator, count: int) -> Array:
-        """Columns of initial states: the target, disturbed once."""
-        return self.problem.target[:, None] + self.problem.noise.sample(rng, count)
+    def starts(self, rng: np.random.Generator, count: int, x: Array | None = None) -> Array:
+        """Columns of initial states: the given columns of x or else the target, disturbed once, and a past at rest."""
+        if x is not None and len(x) == self.n:
+            return x.copy()
+        states = self.plant.target[:, None] + self.plant.sample(self.problem.noise, rng, count)
+        if x is not None:
+            states[: len(x)] = x
+        return states
 
     def saturate(self, u: Array) -> None:
         """Clip inputs, in place, to what the actuators can do."""
@@ -66,13 +75,13 @@ class Dynamics:
         return self.AB.dot(z) + w
 
     def quadratic_cost(self, z: Array) -> Array:
-        """x'Qx + u'Ru, measured from the set point."""
+        """The quadratic cost, measured from the set point."""
         y = self.root.dot(z if self._rest is None else (z.T - self._rest).T)
         return np.einsum("ij,ij->j", y, y)
 
     def violations(self, x_next: Array, u: Array) -> Array:
         """One indicator, 0 or 1, for each constraint."""
-        return np.array([constraint.violated(x_next, u) for constraint in self.problem.constraints], dtype=float)
+        return np.array([constraint.violated(x_next, u) for constraint in self.plant.constraints], dtype=float)
 
     def reward(self, quadratic_cost: Any, violations: Array) -> Any:
         """-(x'Qx + u'Ru) - Σ lam (indicator - delta)."""

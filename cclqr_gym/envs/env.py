@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.files import ProblemSource, load_problem
+from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 
 from .dynamics import Dynamics
 from .stepper import Stepper
@@ -28,7 +28,7 @@ def make_dynamics(problem: ProblemSource, lam: Any, delta: Any, render_mode: str
 def make_spaces(dynamics: Dynamics) -> tuple[spaces.Box, spaces.Box]:
     """The observation space and the action space of one copy of the plant."""
     low, high = dynamics.action_bounds().astype(np.float32)
-    return spaces.Box(-np.inf, np.inf, (dynamics.n,), np.float64), spaces.Box(low, high)
+    return spaces.Box(-np.inf, np.inf, (len(dynamics.problem.outputs),), np.float64), spaces.Box(low, high)
 
 
 def start_state(options: dict[str, Any] | None) -> Any:
@@ -59,11 +59,13 @@ class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
     """A noisy linear plant whose reward is its quadratic cost, with a penalty for each crossing of a limit.
 
     ## Spaces
-    The observation is the state x and the action is the input u, both in the problem's units. Actions are
-    clipped to the problem's `input_limit`. With none, the action space is only a guide and nothing is clipped.
+    The observation is the reading y, which is the state x unless the problem has sensors. The action is the
+    input u. Both are in the problem's units. Actions are clipped to the problem's `input_limit`. With none, the
+    action space is only a guide and nothing is clipped.
 
     ## Reward
-    -(x'Qx + u'Ru) - Σ lam (1{the next state violates the constraint} - delta).
+    -(x'Qx + u'Ru) - Σ lam (1{the next state violates the constraint} - delta), of the true state.
+    Any cross and rate weights are part of the cost.
 
     ## Info
     `cost` (the number of violated constraints), `violations` (an indicator for each),
@@ -100,15 +102,16 @@ class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        n, state = self.problem.n, start_state(options)
-        x = self.dynamics.starts(self.np_random, 1)[:, 0] if state is None else check.vector("state", state, n)
+        n, state = self.dynamics.n, start_state(options)
+        given = None if state is None else check.vector("state", state, self.problem.n)[:, None]
+        x = self.dynamics.starts(self.np_random, 1, given)[:, 0]
         self._stepper.z[:n], self._stepper.z[n:] = x, self.problem.operating_input
         self._bound = self.dynamics.divergence_bound(x)
         if seed is not None:
             self._stepper.noise.clear()
         self._history.clear()
         self._history.append(self._stepper.z.copy())
-        return x, {}
+        return self.dynamics.plant.observe(x), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._bound:

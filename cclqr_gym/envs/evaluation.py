@@ -1,7 +1,9 @@
 """Judge any controller by simulation, with confidence intervals."""
 
+import inspect
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -13,10 +15,10 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.intervals import is_rising, mean_interval, risk_interval
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.scoring import RUNS_AWAY, Score, score
+from cclqr_gym.exact.scoring import RUNS_AWAY, Score, closed_loop, score
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.files import ProblemSource, load_problem
+from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 
 from .dynamics import Dynamics, checked_action
 from .simulator import Simulator
@@ -59,11 +61,15 @@ class Evaluation:
 
 def time_constant(problem: Problem, policy: Any = None) -> float:
     """The steps in which the loop forgets a disturbance. LQR's stands in for a policy that is not linear."""
-    controller = _linear(policy)
-    radius = spectral_radius(problem.A - problem.B @ (problem.lqr_gain if controller is None else controller.K))
-    if radius >= 1:  # only input limits can hold such a loop, and it then moves at the plant's own pace
+    loop = closed_loop(problem, _linear(policy) or Controller.from_design(problem))
+    if loop is None:  # only input limits can hold such a loop, and it then moves at the plant's own pace
         radius = spectral_radius(problem.A)
-    return 1 / (1 - radius) if radius < 1 else 1.0
+        return 1 / (1 - radius) if radius < 1 else 1.0
+    slowest = 1 / (1 - spectral_radius(loop.closed))
+    # The filter for nearly noiseless sensors can have a very slow mode that hardly shows, and is not worth the wait.
+    if BURN_IN * slowest > MAX_BURN_IN:
+        slowest = min(slowest, loop.settling_time(math.exp(-BURN_IN)) / MIN_BURN_IN)
+    return max(slowest, (problem.delay.max() + 1) / MIN_BURN_IN)  # a delay line is all poles at zero
 
 
 def burn_in_steps(problem: Problem, policies: list[Any]) -> int:
@@ -88,9 +94,9 @@ def evaluate(
     """
     problem, steps = load_problem(problem), check.count("steps", steps, 1, MAX_STEPS)
     controller = _linear(policy)
-    if controller is not None and controller.K.shape != (problem.m, problem.n):
-        found = check.shape_text(controller.K.shape)
-        raise InputError(f"the controller's gain is {found}, but {problem.name} needs {problem.m} x {problem.n}")
+    if controller is not None and (len(controller.K), len(controller.states)) != (problem.m, len(problem.outputs)):
+        found, needed = f"{len(controller.K)} x {len(controller.states)}", f"{problem.m} x {len(problem.outputs)}"
+        raise InputError(f"the controller has {found} inputs and readings, but {problem.name} needs {needed}")
     exact = None if controller is None else score(problem, controller)
     if burn_in is None:
         burn_in = burn_in_steps(problem, [policy])
@@ -101,7 +107,7 @@ def evaluate(
     is_unstable = exact is not None and not exact.stable and not exact.caveats
     sums = None if is_unstable else _simulate(simulator, controller or policy, burn_in, length)
     common: dict[str, Any] = {"exact": exact, "steps": replicas * length}
-    common["seconds_per_decision"] = _decision_time(controller or policy, simulator.x)
+    common["seconds_per_decision"] = _decision_time(controller or policy, simulator.observations())
     if sums is None:
         unknown = np.full((len(problem.constraints), 2), np.nan)
         costs = np.full(replicas, np.inf)
@@ -122,15 +128,27 @@ def evaluate(
     return Evaluation(*figures, False, settled, replica_costs=costs, caveats=caveats, **common)
 
 
+def acting(policy: Any, shape: tuple[int, ...]) -> Callable[[int, Array], Array]:
+    """`predict` as the simulator calls it, on columns, carrying any state from one call to the next."""
+    state, is_recurrent = None, _is_recurrent(policy)
+
+    def act(t: int, y: Array) -> Array:
+        nonlocal state
+        carried = {"state": state, "episode_start": np.full(shape[0], state is None)} if is_recurrent else {}
+        u, state = policy.predict(y.T, deterministic=True, **carried)
+        return checked_action(u, shape).T
+
+    return act
+
+
 def _simulate(simulator: Simulator, policy: Any, burn_in: int, length: int) -> tuple[Array, Array] | None:
     """For each replica, the sums of the cost and of each indicator, and their trends in time. None if it diverges."""
     problem, replicas = simulator.dynamics.problem, simulator.copies
 
-    def act(t: int, x: Array) -> Array:
-        return checked_action(policy.predict(x.T, deterministic=True)[0], (replicas, problem.m)).T
+    act = acting(policy, (replicas, problem.m))
 
     sums, trends = np.zeros((2, 1 + len(problem.constraints), replicas))
-    chunk = max(1, CHUNK // (replicas * problem.n))
+    chunk = max(1, CHUNK // (replicas * simulator.dynamics.n))
     for first in chain(range(-burn_in, 0, chunk), range(0, length, chunk)):
         rollout = simulator.run(act, min(chunk, -first if first < 0 else length - first))
         if rollout.diverged.any():
@@ -162,14 +180,18 @@ def _why_the_cost_is_unknown(problem: Problem, steps: int) -> tuple[str, ...]:
     return ()
 
 
-def _decision_time(policy: Any, states: Array) -> float:
-    """The median time of a decision for one state, as in deployment. Batches are far cheaper for each state."""
-    times = []
-    for x in states.T[:TIMED_DECISIONS]:
+def _decision_time(policy: Any, readings: Array) -> float:
+    """The median time of a decision for one reading, as in deployment. Batches are far cheaper for each."""
+    times, first = [], {"episode_start": np.ones(1, dtype=bool)} if _is_recurrent(policy) else {}
+    for y in readings[:TIMED_DECISIONS]:
         start = time.perf_counter()
-        policy.predict(x, deterministic=True)
+        policy.predict(y, deterministic=True, **first)
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def _is_recurrent(policy: Any) -> bool:
+    return "episode_start" in inspect.signature(policy.predict).parameters
 
 
 def _linear(policy: Any) -> Controller | None:

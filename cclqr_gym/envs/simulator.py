@@ -1,7 +1,7 @@
 """Many copies of the plant, stepped at once. Both vector environments and the learners run on this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,10 @@ class Rollout:
             after[:, self.done.ravel()] = self.final_states
         return after
 
+    def observed(self, observe: Callable[[Array], Array]) -> "Rollout":
+        """The same steps, with readings in the place of the states."""
+        return replace(self, states=observe(self.states), final_states=observe(self.final_states))
+
     def infos(self, t: int, copies: slice = slice(None)) -> list[dict[str, Any]]:
         """The info dicts that an SB3 `VecEnv` would return from step t."""
         assert self.violations is not None and self.quadratic_costs is not None
@@ -85,19 +89,23 @@ class Simulator:
 
     def reset(self, state: Any = None) -> None:
         """Start every copy afresh, at `state` (one for all, or a row for each) if it is given."""
-        n = self.dynamics.n
-        if state is None:
-            self.x = self.dynamics.starts(self.rng, self.copies)
-        elif np.size(state) == n:
-            self.x = np.repeat(check.vector("state", state, n)[:, None], self.copies, axis=1)
-        else:
-            self.x = check.matrix("state", state, self.copies, n).T.copy()
+        n, x = self.dynamics.problem.n, None
+        if state is not None and np.size(state) == n:
+            x = np.repeat(check.vector("state", state, n)[:, None], self.copies, axis=1)
+        elif state is not None:
+            x = check.matrix("state", state, self.copies, n).T
+        self.x = self.dynamics.starts(self.rng, self.copies, x)
         self.bound = self.dynamics.divergence_bound(self.x)
         self.age = np.zeros(self.copies, dtype=int)
 
+    def observations(self) -> Array:
+        """A row of readings for each copy."""
+        return self.dynamics.plant.observe(self.x).T.copy()
+
     def place(self, copy: int, state: Any) -> None:
         """Put one copy at `state`."""
-        self.x[:, copy] = check.vector("state", state, self.dynamics.n)
+        n = self.dynamics.problem.n
+        self.x[:n, copy] = check.vector("state", state, n)
         self.bound = max(self.bound, self.dynamics.divergence_bound(self.x[:, copy]))
 
     def restart(self, which: Array) -> None:
@@ -110,11 +118,11 @@ class Simulator:
         return self.run(lambda t, x: u, 1)
 
     def run(self, policy: Callable[[int, Array], Array], steps: int) -> Rollout:
-        """`steps` steps, in which `policy(t, x)` gives a column of inputs for each column of states."""
+        """`steps` steps, in which `policy(t, y)` gives a column of inputs for each column of readings."""
         dynamics, n = self.dynamics, self.dynamics.n
 
         def one_step(z: Array, costs: Array, w: Array, t: int, last: int) -> int:
-            now = np.concatenate([self.x, policy(t, self.x)])
+            now = np.concatenate([self.x, policy(t, dynamics.plant.observe(self.x))])
             dynamics.saturate(now[n:])
             z[:, t], costs[t], self.x = now, dynamics.quadratic_cost(now), dynamics.advance(now, w[:, t])
             return t + 1
@@ -122,15 +130,15 @@ class Simulator:
         return self._episodes(one_step, steps)
 
     def run_linear(self, K: Array, offset: Array, exploration: Array | None, steps: int) -> tuple[Rollout, Array]:
-        """`run` for u = -Kx + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
+        """`run` for u = -Ky + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
         from .kernels import linear_steps
 
         dynamics, problem = self.dynamics, self.dynamics.problem
         exploration = np.empty((problem.m, 0)) if exploration is None else exploration
         xi = standard_normal(self.rng, exploration.shape[1], steps * self.copies)
         limit = np.full((2, problem.m), [[-np.inf], [np.inf]]) if problem.input_limit is None else problem.input_limit
-        rest = np.concatenate([problem.target, problem.operating_input])
-        plant: Any = (*_plain(dynamics.AB, dynamics.root, -dynamics.root @ rest, limit), float(self.bound))
+        K = K if dynamics.plant.C is None else K @ dynamics.plant.C
+        plant: Any = (*_plain(dynamics.AB, dynamics.root, -dynamics.root @ dynamics.rest, limit), float(self.bound))
         policy: Any = (*_plain(-K, offset, exploration), xi.reshape(len(xi), steps, self.copies))
 
         def many_steps(z: Array, costs: Array, w: Array, t: int, last: int) -> int:

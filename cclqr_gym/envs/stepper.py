@@ -17,12 +17,13 @@ class Stepper:
     """One matrix product gives the next state, the root of the cost and the linear signals. Floats do the rest."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        problem, signals = dynamics.problem, Signals(dynamics.problem)
-        self.n, self.shape = problem.n, (problem.m,)
-        self.z = np.zeros(problem.n + problem.m)
+        plant, signals = dynamics.plant, Signals(dynamics.plant)
+        self.n, self.shape = plant.n, (plant.m,)
+        self.z = np.zeros(plant.n + plant.m)
         self.noise: list[Array] = []
-        self._q, self._signals_from = signals.q, problem.n + len(dynamics.root)
+        self._q, self._signals_from = signals.q, plant.n + len(dynamics.root)
         signal_rows = signals.q @ dynamics.AB + np.hstack([0 * signals.q, signals.r])
+        self._C = plant.C
         self._product = np.vstack([dynamics.AB, dynamics.root, signal_rows])
         self._rows = [self._signals_from + i if linear else None for i, linear in enumerate(signals.linear)]
         self.use(dynamics)
@@ -30,7 +31,7 @@ class Stepper:
     def use(self, dynamics: Dynamics) -> None:
         """Go on with the same plant under other multipliers."""
         self.dynamics = dynamics
-        self._limits = list(zip(self._rows, dynamics.problem.constraints, dynamics.lam.tolist(), strict=True))
+        self._limits = list(zip(self._rows, dynamics.plant.constraints, dynamics.lam.tolist(), strict=True))
 
     def step(self, action: Any, env: Any, bound: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Gymnasium's step, with noise from the generator of `env`. A state beyond `bound` has diverged."""
@@ -51,10 +52,10 @@ class Stepper:
             if limit.violated(x, z[n:]) if row is None else not limit.lower < values[row] < limit.epsilon:
                 reward, total, violations[i] = reward - lam, total + 1, 1
         info = {"cost": total, "violations": violations, "quadratic_cost": cost, "diverged": diverged}
-        return x, reward, False, diverged, info
+        return x if self._C is None else self._C.dot(x), reward, False, diverged, info
 
     def _draw_noise(self, rng: np.random.Generator) -> None:
         """What each coming step adds to the product: its disturbance, and the set point's part of the cost."""
-        problem, w = self.dynamics.problem, self.dynamics.disturbances(rng, NOISE_BLOCK)
-        centre = -self.dynamics.root @ np.r_[problem.target, problem.operating_input]
+        w = self.dynamics.disturbances(rng, NOISE_BLOCK)
+        centre = -self.dynamics.root @ self.dynamics.rest
         self.noise = list(np.hstack([w.T, np.tile(centre, (NOISE_BLOCK, 1)), w.T @ self._q.T]))

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.files import ProblemSource
+from cclqr_gym.problem.files.loading import ProblemSource
 
 from .dynamics import checked_action
 from .env import RENDERED_STEPS, AdjustableLam, ChanceConstrainedLQREnv, make_dynamics, make_spaces, start_state
@@ -51,15 +51,15 @@ class ChanceConstrainedLQRVecEnv(AdjustableLam, VecEnv):
         self._reset_options()
         self._history.clear()
         self._remember(np.tile(self.problem.operating_input[:, None], self.num_envs))
-        return self.simulator.x.T.copy()
+        return self.simulator.observations()
 
     def step_async(self, actions: Array) -> None:
         self._actions = checked_action(actions, (self.num_envs, self.problem.m))
 
     def step_wait(self) -> VecEnvStepReturn:
-        step = self.simulator.step(self._actions.T)
+        step = self.simulator.step(self._actions.T).observed(self.dynamics.plant.observe)
         self._remember(step.actions[:, 0])
-        return self.simulator.x.T.copy(), step.rewards[0], step.done[0], step.infos(0)
+        return self.simulator.observations(), step.rewards[0], step.done[0], step.infos(0)
 
     def get_images(self) -> list[Array | None]:
         from .rendering import frame

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.files import ProblemSource
+from cclqr_gym.problem.files.loading import ProblemSource
 
 from .dynamics import checked_action
 from .env import RENDER_MODES, RENDERED_STEPS, AdjustableLam, make_dynamics, make_spaces, start_state
@@ -46,15 +46,15 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._history.clear()
         self._remember(self.simulator.x.T, np.tile(self.problem.operating_input, (self.num_envs, 1)))
-        return self.simulator.x.T.copy(), {}
+        return self.simulator.observations(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         step = self.simulator.step(checked_action(actions, (self.num_envs, self.problem.m)).T)
         assert step.violations is not None and step.quadratic_costs is not None
-        observations, live = step.after().T.copy(), ~self._ended
+        states, live = step.after().T.copy(), ~self._ended
         if self._ended.any():
             self.simulator.restart(self._ended)
-            observations[self._ended] = self.simulator.x.T[self._ended]
+            states[self._ended] = self.simulator.x.T[self._ended]
         self._ended = step.done[0] & live
         violations = step.violations[:, 0].T * live[:, None]
         info = {
@@ -64,7 +64,8 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
             "diverged": step.diverged[0] & live,
         }
         masks = {f"_{key}": live.copy() for key in info}
-        self._remember(observations, step.actions[:, 0].T)
+        observations = self.dynamics.plant.observe(states.T).T
+        self._remember(states, step.actions[:, 0].T)
         return observations, step.rewards[0] * live, step.terminated[0], self._ended.copy(), info | masks
 
     def render(self) -> tuple[Any, ...] | None:
@@ -79,6 +80,6 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
         super().set_lam(lam)
         self.simulator.dynamics = self.dynamics
 
-    def _remember(self, observations: Array, inputs: Array) -> None:
+    def _remember(self, states: Array, inputs: Array) -> None:
         if self.render_mode:
-            self._history.append(np.hstack([observations, inputs]))
+            self._history.append(np.hstack([states, inputs]))

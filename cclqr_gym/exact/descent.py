@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.linalg import lqr_gain, whitener
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import Problem, multipliers
+from cclqr_gym.problem.arguments import multipliers
+from cclqr_gym.problem.definition import Problem
 
 from .optimum import require_linear
-from .scoring import closed_loop
+from .scoring import exploration_covariance, stable_loop
 from .stationary import ClosedLoop
 
 DETUNING = 10  # times R, for a start that is stable and clearly not the answer
@@ -31,14 +33,18 @@ def descend(
 
     NPG steps by K ← K - α ∇L S⁻¹ with α = 1 / (2‖R + B'PB‖). Gauss-Newton takes (R + B'PB)⁻¹ / 2 for α.
     Either step is halved until it lowers L. The start defaults to `initial_gain`, or else to a detuned LQR.
+    Where a controller needs memory, the gains are on its estimate: `Controller.from_design` makes it from one.
     """
     require_linear(problem, "the known-model policy gradient")
     lagrange = multipliers(lam, len(problem.constraints))
-    if start is None:
+    plant, noise = problem.reduction.plant, exploration_covariance(problem, exploration)
+
+    def under(K: ArrayLike) -> ClosedLoop | None:
+        return stable_loop(plant, check.matrix("K", K, plant.m, plant.n), np.zeros(plant.m), noise)
+
+    if start is None and plant.n == problem.n:
         start = problem.initial_gain
-    if start is None:
-        start = lqr_gain(problem.A, problem.B, problem.Q, DETUNING * problem.R)
-    loop = closed_loop(problem, start, exploration)
+    loop = under(lqr_gain(plant.A, plant.B, plant.Q, DETUNING * plant.R, plant.N) if start is None else start)
     if loop is None:
         raise InputError("the starting gain does not stabilise the plant")
 
@@ -54,7 +60,7 @@ def descend(
         H = loop.curvature_and_error(*loop.weights(1.0, np.maximum(lagrange * by_variance, 0)))[0]
         step = (np.linalg.solve(H, natural) if gauss_newton else natural / np.linalg.norm(H, 2)) / 2
         for halvings in range(MAX_HALVINGS):
-            trial = closed_loop(problem, loop.K - step / 2**halvings, exploration)
+            trial = under(loop.K - step / 2**halvings)
             if trial is not None and lagrangian(trial) < lagrangian(loop) * (1 - 1e-15):
                 loop = trial
                 break

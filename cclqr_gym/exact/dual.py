@@ -34,7 +34,7 @@ def variance_bound(lower: float, upper: float, delta: float) -> float:
     return float((near / z) ** 2)
 
 
-def dual_optimum(parametrization: RiccatiParametrization) -> Array | None:
+def dual_optimum(parametrization: RiccatiParametrization, deltas: Array) -> Array | None:
     """The coordinates of the cheapest controller within the deltas, or None if Newton's method finds none.
 
     It maximises J + μ·(variance - bound) over μ >= 0, whose gradient and Hessian the parametrization supplies.
@@ -42,15 +42,19 @@ def dual_optimum(parametrization: RiccatiParametrization) -> Array | None:
     signals, count = parametrization.signals, parametrization.count
     if (signals.upper <= 0).any() or (signals.lower >= 0).any():
         return None
-    limits = zip(signals.lower, signals.upper, parametrization.problem.deltas, strict=True)
+    limits = zip(signals.lower, signals.upper, deltas, strict=True)
     bounds = np.array([variance_bound(*limit) for limit in limits]) * (1 - MARGIN)
 
     def at(mu: Array) -> tuple[float, Array, Array, Array]:
         coordinates = np.r_[np.log1p(mu / parametrization.unit), parametrization.starts[0][count:]]
         point = parametrization.at(coordinates)
         excess = np.where(np.isfinite(bounds), point.loop.variance - bounds, -point.loop.variance)
-        spread = np.sum(parametrization.problem.Q * point.loop.S) + np.sum(parametrization.problem.R * point.loop.U)
-        return spread + mu @ excess, excess, point.d_variance[:, :count] / (mu + parametrization.unit), coordinates
+        return (
+            point.loop.spread_cost + mu @ excess,
+            excess,
+            point.d_variance[:, :count] / (mu + parametrization.unit),
+            coordinates,
+        )
 
     mu = np.zeros(count)
     value, excess, hessian, coordinates = at(mu)

@@ -5,11 +5,11 @@ from itertools import combinations
 from typing import Protocol
 
 import numpy as np
-import scipy
 
 from cclqr_gym.core.linalg import lqr_gain, spectral_radius, whitener
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.plant import Plant
+from cclqr_gym.problem.reduction import Reduction
 
 from .signals import Signals
 from .stationary import ClosedLoop
@@ -32,7 +32,6 @@ class Point:
     """A member of a set, with the derivatives of its cost and its signals' moments by the coordinates."""
 
     loop: ClosedLoop
-    shift: Array
     d_cost: Array
     d_mean: Array
     d_variance: Array
@@ -57,10 +56,11 @@ class RiccatiParametrization:
     the least cost for each spread of the signals. So the optimum is one of them.
     """
 
-    def __init__(self, problem: Problem, exploration: Array, affine: bool) -> None:
-        self.problem, self.exploration, self.signals = problem, exploration, Signals(problem)
-        self.count = count = len(problem.constraints)
-        loop = ClosedLoop(problem, self.signals, problem.lqr_gain, np.zeros(problem.m), exploration)
+    def __init__(self, reduction: Reduction, exploration: Array, affine: bool) -> None:
+        plant = reduction.plant
+        self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
+        self.count = count = len(plant.constraints)
+        loop = ClosedLoop(plant, self.signals, plant.lqr_gain, np.zeros(plant.m), exploration)
         response = -np.diag(self._variance_slopes(loop, np.zeros(count)))
         variance = np.where(loop.variance > 0, loop.variance, 1.0)
         cost = loop.cost or 1.0
@@ -69,29 +69,31 @@ class RiccatiParametrization:
         self.cost_scale = float(min(cost, (self.unit * variance).max()))
         self.rest: Array | None
         self.directions: Array
-        self.rest, self.directions = self._steady_states() if affine else (None, np.zeros((problem.n + problem.m, 0)))
+        self.rest, self.directions = None, np.zeros((plant.n + plant.m, 0))
+        if affine:
+            self.rest, self.directions = self._steady_states(reduction.without_sums)
         free = self.directions.shape[1]
         self.bounds: list[tuple[float | None, float | None]] = [(0.0, LARGEST_COORDINATE)] * count
         self.bounds += [(None, None)] * free
         self.starts = [np.r_[np.full(count, level), np.zeros(free)] for level in STARTS]
 
     def at(self, coordinates: Array) -> Point:
-        problem, q, r = self.problem, self.signals.q, self.signals.r
+        plant, q, r = self.plant, self.signals.q, self.signals.r
         mu = self.unit * np.expm1(coordinates[: self.count])
-        K = problem.lqr_gain
+        K = plant.lqr_gain
         if mu.any():
-            K = lqr_gain(problem.A, problem.B, problem.Q + q.T * mu @ q, problem.R + r.T * mu @ r)
-        shift = np.zeros(problem.m)
+            K = lqr_gain(plant.A, plant.B, plant.Q + q.T * mu @ q, plant.R + r.T * mu @ r, plant.N)
+        shift, drift = np.zeros(plant.m), np.zeros(plant.n)
         if self.rest is not None:
-            x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [problem.n])
-            shift = u + K @ x
-        loop = ClosedLoop(problem, self.signals, K, shift, self.exploration)
+            x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [plant.n])
+            shift, sums = u + K @ x, slice(plant.n - plant.sums, plant.n)
+            drift[sums] = -plant.A[sums] @ x  # so that each sum is of its reading's distance from the chosen mean
+        loop = ClosedLoop(plant, self.signals, K, shift, self.exploration, drift)
         by_weight = self._variance_slopes(loop, mu) * (mu + self.unit)
-        by_state = np.r_[2 * problem.Q @ loop.x, 2 * problem.R @ loop.u] @ self.directions
+        by_state = 2 * plant.mean_weight @ loop.steady @ self.directions
         moves = np.hstack([q, r]) @ self.directions
         return Point(
             loop,
-            shift,
             d_cost=np.r_[-mu @ by_weight, by_state],
             d_mean=np.hstack([np.zeros_like(by_weight), moves]),
             d_variance=np.hstack([by_weight, np.zeros_like(moves)]),
@@ -120,37 +122,37 @@ class RiccatiParametrization:
         E = np.array([loop.curvature_and_error(*loop.weights(0.0, one))[1] for one in np.eye(self.count)])
         return -2 * np.einsum("iab,jab->ij", E, np.linalg.solve(H, E) @ loop.S)
 
-    def _steady_states(self) -> tuple[Array, Array]:
-        """The cheapest steady [x; u], and directions among the steady states that each cost `cost_scale`."""
-        problem, K = self.problem, self.problem.lqr_gain
-        settle = np.linalg.inv(np.eye(problem.n) - problem.A + problem.B @ K)
-        x, X = settle @ problem.noise.w_mean, settle @ problem.B
-        rest, directions = np.r_[x, -K @ x], np.vstack([X, np.eye(problem.m) - K @ X])
-        weight = scipy.linalg.block_diag(problem.Q, problem.R)
+    def _steady_states(self, plant: Plant) -> tuple[Array, Array]:
+        """The cheapest steady [x; u] of the plant without sums, and directions that each cost `cost_scale`."""
+        K, weight = plant.lqr_gain, plant.mean_weight
+        settle = np.linalg.inv(np.eye(plant.n) - plant.A + plant.B @ K)
+        x, X = settle @ plant.w_mean, settle @ plant.B
+        rest, directions = np.r_[x, -K @ x], np.vstack([X, np.eye(plant.m) - K @ X])
         directions = directions @ whitener(directions.T @ weight @ directions).T
-        return rest - directions @ (directions.T @ weight @ rest), directions * np.sqrt(self.cost_scale)
+        rest, sums = rest - directions @ (directions.T @ weight @ rest), [plant.n] * self.plant.sums
+        return np.insert(rest, sums, 0), np.insert(directions, sums, 0, axis=0) * np.sqrt(self.cost_scale)
 
 
 class GainParametrization:
     """Every gain, for a linear controller under noise with a mean: there the gain moves the mean too."""
 
-    def __init__(self, problem: Problem, exploration: Array, gains: list[Array]) -> None:
-        self.problem, self.exploration, self.signals = problem, exploration, Signals(problem)
-        loop = ClosedLoop(problem, self.signals, problem.lqr_gain, np.zeros(problem.m), exploration)
+    def __init__(self, plant: Plant, exploration: Array, gains: list[Array]) -> None:
+        self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
+        loop = ClosedLoop(plant, self.signals, plant.lqr_gain, np.zeros(plant.m), exploration)
         self.cost_scale = loop.cost or 1.0
-        H = loop.curvature_and_error(problem.Q, problem.R)[0]
+        H = loop.curvature_and_error(plant.Q, plant.R, plant.N)[0]
         self.left = GAIN_UNIT * np.sqrt(self.cost_scale) * whitener(H).T
         self.right = whitener(loop.S + np.outer(loop.x, loop.x))
-        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (problem.m * problem.n)
+        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (plant.m * plant.n)
         inverses = np.linalg.pinv(self.left), np.linalg.pinv(self.right)
-        self.starts = [(inverses[0] @ (K - problem.lqr_gain) @ inverses[1]).ravel() for K in gains]
+        self.starts = [(inverses[0] @ (K - plant.lqr_gain) @ inverses[1]).ravel() for K in gains]
 
     def at(self, coordinates: Array) -> Point:
-        problem = self.problem
-        K = problem.lqr_gain + self.left @ coordinates.reshape(problem.m, problem.n) @ self.right
-        if spectral_radius(problem.A - problem.B @ K) >= 1:
+        plant = self.plant
+        K = plant.lqr_gain + self.left @ coordinates.reshape(plant.m, plant.n) @ self.right
+        if spectral_radius(plant.A - plant.B @ K) >= 1:
             raise np.linalg.LinAlgError("the gain does not stabilise")
-        loop = ClosedLoop(problem, self.signals, K, np.zeros(problem.m), self.exploration)
+        loop = ClosedLoop(plant, self.signals, K, np.zeros(plant.m), self.exploration)
         each, none = np.eye(len(loop.mean)), np.zeros(len(loop.mean))
 
         def slope(of_cost: float, of_mean: Array, of_variance: Array) -> Array:
@@ -158,7 +160,6 @@ class GainParametrization:
 
         return Point(
             loop,
-            np.zeros(problem.m),
             d_cost=slope(1.0, none, none),
             d_mean=np.array([slope(0.0, one, none) for one in each]),
             d_variance=np.array([slope(0.0, none, one) for one in each]),

@@ -28,7 +28,7 @@ class ExactReference:
     @cached_property
     def is_exact(self) -> bool:
         """Whether the problem's risks have a closed form."""
-        return not score(self.problem, self.problem.lqr_gain).caveats
+        return not score(self.problem, Controller.from_design(self.problem)).caveats
 
     @cached_property
     def design(self) -> Solution | InfeasibleError | InputError:

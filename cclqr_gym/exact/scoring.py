@@ -14,10 +14,12 @@ from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.controller import Controller
-from cclqr_gym.problem.definition import Problem, multipliers
-from cclqr_gym.problem.files import ProblemSource, load_problem
+from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 from cclqr_gym.problem.noise import Gaussian
+from cclqr_gym.problem.plant import Plant
 
 from .signals import Signals, tail
 from .stationary import ClosedLoop
@@ -62,16 +64,30 @@ def exploration_covariance(problem: Problem, exploration: ArrayLike) -> Array:
 
 
 def closed_loop(problem: Problem, controller: Any, exploration: ArrayLike = 0.0) -> ClosedLoop | None:
-    """The loop under a `Controller` or a gain, or None if it is unstable."""
-    K = check.matrix("K", getattr(controller, "K", controller), problem.m, problem.n)
-    if spectral_radius(problem.A - problem.B @ K) >= 1:
+    """The true plant closed around a `Controller`, or around a gain on the readings. None if it is unstable."""
+    memory = getattr(controller, "filter", None)
+    if memory is not None and (memory.G.shape[1], memory.H.shape[1]) != (len(problem.outputs), problem.m):
+        sizes = f"{len(problem.outputs)} readings and {problem.m} inputs"
+        raise InputError(f"the controller is not for {problem.name}, which has {sizes}")
+    plant = problem.plant.with_filter(memory)
+    K = check.matrix("K", getattr(controller, "K", controller), plant.m, len(plant.reading))
+    shift = np.zeros(plant.m)
+    if hasattr(controller, "offset"):
+        shift = controller.offset - (plant.operating_input + K @ plant.observe(plant.target))
+    return stable_loop(
+        plant, K if plant.C is None else K @ plant.C, shift, exploration_covariance(problem, exploration)
+    )
+
+
+def stable_loop(plant: Plant, K: Array, shift: Array, exploration: Array) -> ClosedLoop | None:
+    """The loop under a gain on the plant's whole state, or None if it is unstable."""
+    if spectral_radius(plant.A - plant.B @ K) >= 1:
         return None
-    shift = controller.offset - problem.linear_offset(K) if hasattr(controller, "offset") else np.zeros(problem.m)
-    return ClosedLoop(problem, Signals(problem), K, shift, exploration_covariance(problem, exploration))
+    return ClosedLoop(plant, Signals(plant), K, shift, exploration)
 
 
 def score(problem: ProblemSource, controller: Controller | ArrayLike, *, exploration: ArrayLike = 0.0) -> Score:
-    """The long-run cost and risks of a `Controller`, or of the gain K of u = -Kx.
+    """The long-run cost and risks of a `Controller`, or of the gain K of u = -Ky on the readings.
 
     `exploration` is the covariance of Gaussian noise added to the input, as during training.
     """
@@ -87,7 +103,7 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
         of_risk.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
     if not loop.signals.linear.all():
         of_risk.append("a nonlinear constraint has no closed-form risk")
-    of_both = _saturation(loop, limits) + [RUNS_AWAY] * _may_run_away(problem, limits) if limits else []
+    of_both = _saturation(problem, loop, limits) + [RUNS_AWAY] * _may_run_away(problem, limits) if limits else []
     cost_error, risk_error = loop.round_off()
     if not cost_error <= DIGITS * loop.cost + 1e-300:
         of_both.append("round-off blurs the figures: the loop is nearly unstable, or the plant is badly scaled")
@@ -96,9 +112,8 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
     return Score(loop.cost, loop.risk, (*of_risk, *of_both), not of_both)
 
 
-def _saturation(loop: ClosedLoop, limits: list[Array]) -> list[str]:
+def _saturation(problem: Problem, loop: ClosedLoop, limits: list[Array]) -> list[str]:
     """A caveat if the inputs reach their limits, the plant's or the controller's own, often enough to matter."""
-    problem = loop.problem
     std, mean = np.sqrt(np.maximum(np.diag(loop.U), 1e-200)), problem.operating_input + loop.u
     below, above = (mean - np.max(limits, axis=0)[0]) / std, (np.min(limits, axis=0)[1] - mean) / std
     if isinstance(problem.noise, Gaussian):
@@ -131,4 +146,4 @@ def gradient(problem: ProblemSource, K: ArrayLike, lam: ArrayLike, *, exploratio
         raise InputError("the gradient needs a stabilising gain and linear constraints")
     lam = multipliers(lam, len(problem.constraints))
     by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)
-    return loop.gradient(1.0, lam * by_mean, lam * by_variance)
+    return loop.gradient(1.0, lam * by_mean, lam * by_variance) @ loop.plant.reading.T

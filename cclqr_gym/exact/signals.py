@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.plant import Plant
 
 
 def tail(z: Array) -> Array:
@@ -17,14 +17,14 @@ def tail(z: Array) -> Array:
 class Signals:
     """The constraints' signals q·x + r·u, with their limits measured from the set point."""
 
-    def __init__(self, problem: Problem) -> None:
-        weights = [constraint.weights(problem.n, problem.m) for constraint in problem.constraints]
+    def __init__(self, plant: Plant) -> None:
+        weights = [constraint.weights(plant.n, plant.m) for constraint in plant.constraints]
         self.linear = np.array([pair is not None for pair in weights])
-        self.q = np.array([pair[0] if pair else np.zeros(problem.n) for pair in weights])
-        self.r = np.array([pair[1] if pair else np.zeros(problem.m) for pair in weights])
-        rest = self.q @ problem.target + self.r @ problem.operating_input
-        self.upper = np.array([constraint.epsilon for constraint in problem.constraints]) - rest
-        self.lower = np.array([constraint.lower for constraint in problem.constraints]) - rest
+        self.q = np.array([pair[0] if pair else np.zeros(plant.n) for pair in weights])
+        self.r = np.array([pair[1] if pair else np.zeros(plant.m) for pair in weights])
+        rest = self.q @ plant.target + self.r @ plant.operating_input
+        self.upper = np.array([constraint.epsilon for constraint in plant.constraints]) - rest
+        self.lower = np.array([constraint.lower for constraint in plant.constraints]) - rest
 
     def distances(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """How many standard deviations the upper and the lower limits lie from the mean."""

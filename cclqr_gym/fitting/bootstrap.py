@@ -37,7 +37,7 @@ class BootstrapPlants:
     """Bootstrap draws of a fitted plant, enough for an upper bound on each risk at a joint `confidence`."""
 
     def __init__(self, problem: Problem, model: Model, confidence: float, seed: int) -> None:
-        self.problem, self.model, self.signals = problem, model, Signals(problem)
+        self.problem, self.model, self.signals = problem, model, Signals(problem.plant)
         self.level = 1 - (1 - confidence) / len(problem.constraints)  # Bonferroni's split
         count = len(model.noise)
         correlation_time = max(time_constant(problem), _correlation_time(model.noise))

@@ -9,8 +9,8 @@ import numpy as np
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.files.task import TaskSource, load_task
 from cclqr_gym.problem.noise import Recorded
-from cclqr_gym.problem.task import TaskSource, load_task
 from cclqr_gym.tables.logs import Log, read_log
 
 from . import tightening

@@ -6,7 +6,7 @@ import scipy
 from cclqr_gym.core.errors import InfeasibleError
 from cclqr_gym.core.linalg import factor, whitener
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.task import Task
+from cclqr_gym.problem.files.task import Task
 
 from .identification import Model
 

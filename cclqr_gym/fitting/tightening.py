@@ -116,7 +116,7 @@ def design(
 
 def _excesses(problem: Problem, controller: Controller, risks: BootstrapRisks) -> tuple[Array, Array]:
     """How much further out the limits must be to meet delta: for the bound, and for the solver's Gaussian."""
-    loop, signals, result = closed_loop(problem, controller), Signals(problem), []
+    loop, signals, result = closed_loop(problem, controller), Signals(problem.plant), []
     assert loop is not None
     for i, (delta, size) in enumerate(zip(problem.deltas, risks.size, strict=True)):
         std = max(math.sqrt(max(loop.variance[i], 0.0)), 1e-9 * size)

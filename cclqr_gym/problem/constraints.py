@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -151,12 +151,63 @@ class FunctionConstraint(Constraint):
         return values.reshape(x.shape[1:])
 
 
-_SIGNALS = ("q", "state", "r", "input", "quadratic", "function")
+class _NamedConstraint(Constraint):
+    """Limits on a signal that the state and the input do not give. A problem restates them on a longer state."""
+
+    key: ClassVar[str]
+
+    def __init__(self, of: str, *limits: Any, **options: Any) -> None:
+        super().__init__(*limits, **options)
+        self.of = str(of)
+
+    def signal(self, x: Array, u: Array) -> Any:
+        raise InputError(f"the signal of a limit on the {self.key} {self.of!r} does not follow from x and u alone")
+
+    def _signal_keys(self) -> dict[str, Any]:
+        return {self.key: self.of}
 
 
-def as_constraint(value: Any, states: Sequence[str], inputs: Sequence[str]) -> Constraint:
-    """A constraint on the named states and inputs, from a `Constraint` or an entry of a problem file."""
+@public("cclqr_gym.constraints")
+class OutputConstraint(_NamedConstraint):
+    """Limits on the named reading, sensor noise and all."""
+
+    key = "output"
+
+
+@public("cclqr_gym.constraints")
+class RateConstraint(_NamedConstraint):
+    """Limits on the named input's change since the last step."""
+
+    key = "rate"
+
+
+class OnFirstStates(Constraint):
+    """A constraint on n states, restated for a longer state that begins with those."""
+
+    def __init__(self, constraint: Constraint, n: int) -> None:
+        super().__init__(constraint.epsilon, lower=constraint.lower)
+        self.constraint, self.n = constraint, n
+
+    def signal(self, x: Array, u: Array) -> Any:
+        return self.constraint.signal(x[: self.n], u)
+
+    def violated(self, x: Array, u: Array) -> Any:
+        return self.constraint.violated(x[: self.n], u)
+
+    def weights(self, n: int, m: int) -> tuple[Array, Array] | None:
+        pair = self.constraint.weights(self.n, m)
+        return pair and (np.r_[pair[0], np.zeros(n - self.n)], pair[1])
+
+
+_SIGNALS = ("q", "state", "r", "input", "output", "rate", "quadratic", "function")
+
+
+def as_constraint(value: Any, states: Sequence[str], inputs: Sequence[str], outputs: Sequence[str]) -> Constraint:
+    """A constraint on the named signals, from a `Constraint` or an entry of a problem file."""
     constraint = value if isinstance(value, Constraint) else _from_table(value, states, inputs)
+    if isinstance(constraint, _NamedConstraint):
+        chosen = check.choice(constraint.key, constraint.of, outputs if constraint.key == "output" else inputs)
+        return constraint._with(of=chosen, name=constraint.name or chosen + " rate" * (constraint.key == "rate"))
     weights = constraint.weights(len(states), len(inputs))
     if weights is not None and not np.concatenate(weights).any():
         raise InputError("its weights are all zero, so it limits nothing")
@@ -169,7 +220,7 @@ def _from_table(value: Any, states: Sequence[str], inputs: Sequence[str]) -> Con
     signals = [key for key in _SIGNALS if key in table]
     if len(signals) != 1:
         found = " and ".join(signals) or "none"
-        raise InputError(f"give exactly one of q, state, r, input and quadratic, but found {found}")
+        raise InputError(f"give exactly one of q, state, r, input, output, rate and quadratic, but found {found}")
     if "upper" in table:
         if "epsilon" in table:
             raise InputError("upper is another name for epsilon; keep one")
@@ -184,6 +235,8 @@ def _from_table(value: Any, states: Sequence[str], inputs: Sequence[str]) -> Con
         chosen = check.choice(kind, signal, known)
         table.setdefault("name", chosen)
         signal = [float(name == chosen) for name in known]
+    if kind in ("output", "rate"):
+        return (OutputConstraint if kind == "output" else RateConstraint)(signal, **table)
     if kind == "quadratic":
         return QuadraticConstraint(check.symmetric("quadratic", signal, len(states)), **table)
     if kind == "function":

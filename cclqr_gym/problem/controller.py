@@ -1,7 +1,7 @@
-"""The deliverable: u = -Kx + offset, and its file `controller.json`."""
+"""The deliverable: a gain, an offset and perhaps a memory, and its file `controller.json`."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,22 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.storage import read_json, write_json
 from cclqr_gym.core.validation import Array
 
-from .definition import Problem, input_bounds, limit_table
+from .arguments import input_bounds, limit_table
+from .definition import Problem
+from .filter import Filter, as_filter
+from .takeover import takeover_map
 
-FORMAT = 1
+FORMAT = 2
+LAW = "u = clip(offset - K [y; z]), z' = F z + G y + H u + drift"
 
 
 @public("cclqr_gym")
 class Controller(check.Frozen):
-    """The feedback u = -Kx + offset, clipped to `input_limit`, in the problem's own units."""
+    """The feedback u = offset - K·[y; z], clipped to `input_limit`, in the problem's own units.
+
+    y is the reading, which `states` names: the whole state, unless the problem has sensors. z is the state of
+    `filter`, and is absent for a controller without memory.
+    """
 
     def __init__(
         self,
@@ -34,48 +42,107 @@ class Controller(check.Frozen):
         inputs: Sequence[str] | None = None,
         dt: float | None = None,
         time_unit: str | None = None,
+        filter: Filter | Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.K = check.matrix("K", np.atleast_2d(check.array("K", K)), None, None)
-        m, n = self.K.shape
+        m, readings = self.K.shape
+        self.filter = as_filter(filter)
+        if self.filter is not None:
+            readings = self.filter.G.shape[1]
+            check.matrix("K", self.K, self.filter.H.shape[1], readings + self.filter.size)
         self.offset = check.vector("offset", offset, m, repeat=True)
         self.input_limit = input_bounds(input_limit, m)
-        self.states = check.names("states", states, n, "x")
+        self.states = check.names("states", states, readings, "x" if self.filter is None else "y")
         self.inputs = check.names("inputs", inputs, m, "u")
         self.dt = None if dt is None else check.number("dt", dt)
         self.time_unit = None if time_unit is None else str(time_unit)
 
     @classmethod
-    def for_problem(cls, problem: Problem, K: ArrayLike, offset: ArrayLike | None = None) -> "Controller":
+    def for_problem(
+        cls, problem: Problem, K: ArrayLike, offset: ArrayLike | None = None, filter: Filter | None = None
+    ) -> "Controller":
         """A controller with the problem's names and limits. With no offset it is linear about the set point."""
-        K = check.matrix("K", K, problem.m, problem.n)
+        rest = problem.output_target if filter is None else np.r_[problem.output_target, filter.start]
+        K = check.matrix("K", K, problem.m, len(rest))
         return cls(
             K,
-            problem.linear_offset(K) if offset is None else offset,
+            problem.operating_input + K @ rest if offset is None else offset,
             input_limit=None if problem.input_limit is None else limit_table(problem.input_limit),
-            states=problem.states,
+            states=problem.outputs,
             inputs=problem.inputs,
             dt=problem.dt,
             time_unit=problem.time_unit,
+            filter=filter,
         )
+
+    @classmethod
+    def from_design(cls, problem: Problem, K: Array | None = None, shift: Any = 0.0, drift: Any = 0.0) -> "Controller":
+        """The controller for a design on the problem's reduction. By default it is LQR or, with sensors, LQG."""
+        reduction = problem.reduction
+        return cls.for_problem(problem, *reduction.realise(reduction.plant.lqr_gain if K is None else K, shift, drift))
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Array, None]:
-        """The input for a state, or for each row of states, and None: the signature of an SB3 model."""
-        x = np.asarray(observation, dtype=float)
-        if x.shape[-1:] != self.K.shape[1:]:
-            raise InputError(f"the controller takes {self.K.shape[1]} states, but found shape {x.shape}")
-        u = self.offset - x @ self.K.T
-        return (u if self.input_limit is None else np.clip(u, *self.input_limit)), None
+    ) -> tuple[Array, Array | None]:
+        """The input for a reading, or for each row of readings, and the state for the next call, as in SB3.
+
+        Without memory the state is None. With it, pass `episode_start=True`, or an `initial_state`, to the first call.
+        """
+        y = self._checked_reading(observation)
+        if self.filter is None:
+            return self.law(y), None
+        z = self.filter.resumed(state, episode_start, y.shape[:-1])
+        u = self.law(np.concatenate([y, z], axis=-1))
+        return u, self.filter.advance(z, y, u)
+
+    def law(self, known: Array) -> Array:
+        """clip(offset - K·known), for one [y; z] or for each row of them."""
+        u = self.offset - known @ self.K.T
+        return u if self.input_limit is None else np.clip(u, *self.input_limit)
+
+    def initial_state(self, observation: ArrayLike | None = None, applied: ArrayLike | None = None) -> Array | None:
+        """The state at rest on the set point or, given the present reading and input, one that goes on from them."""
+        if (observation is None) != (applied is None):
+            raise InputError("give both the present reading and the present input, or neither")
+        if self.filter is None or observation is None:
+            return None if self.filter is None else self.filter.start.copy()
+        y, takeover = self._checked_reading(observation), takeover_map(self.K, self.offset, self.filter)
+        return np.concatenate([y, self._checked_input(applied, y)], axis=-1) @ takeover[:, :-1].T + takeover[:, -1]
+
+    def advance(self, observation: ArrayLike, state: Any, applied: ArrayLike) -> Array | None:
+        """The next state when the input that was really applied is not `predict`'s: in manual mode, or limited."""
+        if self.filter is None:
+            return None
+        y = self._checked_reading(observation)
+        return self.filter.advance(self.filter.resumed(state, False, y.shape[:-1]), y, self._checked_input(applied, y))
+
+    def to_statespace(self) -> Any:
+        """The python-control system from y to u, in distances from a steady state, without the input limits.
+
+        It holds the minus sign, so close the loop with positive feedback.
+        """
+        try:
+            import control
+        except ImportError:
+            raise InputError('to_statespace needs python-control; install it, as in pip install ".[control]"') from None
+        p = len(self.states)
+        C, D = -self.K[:, p:], -self.K[:, :p]
+        A, B = np.zeros((0, 0)), np.zeros((0, p))
+        if self.filter is not None:
+            A, B = self.filter.F + self.filter.H @ C, self.filter.G + self.filter.H @ D
+        inputs, outputs = ([name.replace(".", "_") for name in names] for names in (self.states, self.inputs))
+        return control.ss(A, B, C, D, self.dt or True, inputs=inputs, outputs=outputs)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the controller as JSON."""
         write_json(Path(path), self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of `controller.json`."""
+        """The content of `controller.json`. Without memory it has format 1, which every release reads."""
+        law = {"format": 1, "law": "u = -K x + offset", "K": self.K, "offset": self.offset}
+        if self.filter is not None:
+            law |= {"format": FORMAT, "law": LAW, "filter": self.filter.to_dict()}
         limit = None if self.input_limit is None else limit_table(self.input_limit)
-        law = {"format": FORMAT, "law": "u = -K x + offset", "K": self.K, "offset": self.offset}
         names = {"states": self.states, "inputs": self.inputs, "dt": self.dt}
         unit = {} if self.time_unit is None else {"time_unit": self.time_unit}
         return law | {"input_limit": limit} | names | unit
@@ -89,7 +156,9 @@ class Controller(check.Frozen):
         if Path(path).is_dir() and not file.exists():
             raise InputError(f"{path} holds no controller.json; give a folder that train, solve or fit has finished")
         content = read_json(file, FORMAT, ("K", "offset"))
-        keys = ("K", "offset", "input_limit", "states", "inputs", "dt", "time_unit")
+        keys = ("K", "offset", "input_limit", "states", "inputs", "dt", "time_unit", "filter")
+        if float(content["format"]) > 1 and content.get("filter") is None:
+            raise InputError(f"{file} is damaged: it has format 2, but lacks its filter")
         for key in content.keys() - set(keys):
             if near := difflib.get_close_matches(key, keys, n=1, cutoff=0.8):
                 raise InputError(f"{file} has the unknown key {key!r}; did you mean {near[0]!r}?")
@@ -99,7 +168,20 @@ class Controller(check.Frozen):
             raise InputError(f"{file}: {error}") from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"time_unit": None} | state)  # one that the first release pickled lacks it
+        super().__setstate__({"time_unit": None, "filter": None} | state)  # the first release had neither
 
     def __repr__(self) -> str:
-        return f"Controller(K={self.K.round(6).tolist()}, offset={self.offset.round(6).tolist()})"
+        memory = "" if self.filter is None else f", filter of size {self.filter.size}"
+        return f"Controller(K={self.K.round(6).tolist()}, offset={self.offset.round(6).tolist()}{memory})"
+
+    def _checked_reading(self, observation: ArrayLike) -> Array:
+        y = np.asarray(observation, dtype=float)
+        if y.shape[-1:] != (len(self.states),):
+            kind = "states" if self.filter is None else "readings"
+            raise InputError(f"the controller takes {len(self.states)} {kind}, but found shape {y.shape}")
+        return y
+
+    def _checked_input(self, applied: Any, y: Array) -> Array:
+        if (u := np.atleast_1d(np.asarray(applied, dtype=float))).shape != (shape := (*y.shape[:-1], len(self.K))):
+            raise InputError(f"the applied input must have shape {shape}, but found {u.shape}")
+        return u

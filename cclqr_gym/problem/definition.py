@@ -1,6 +1,7 @@
 """The chance-constrained control problem, validated once and immutable from then on."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,30 @@ from numpy.typing import ArrayLike
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.api import public
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import held_input, hidden_mode, lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import hidden_mode, lqr_gain, spectral_radius
 from cclqr_gym.core.validation import Array
 
+from .arguments import (
+    delays,
+    exploration_std,
+    input_bounds,
+    integral_weights,
+    limit_table,
+    risk_levels,
+    sampled,
+    sensors,
+)
 from .constraints import Constraint, as_constraint
 from .noise import as_noise
+from .plant import Plant, augment
+from .reduction import Reduction
 
 FORMAT = 1
 # Beyond these, solving takes too long to be of use, and the file is more likely a mistake.
 MAX_SIZE, MAX_CONSTRAINTS = 1000, 100
-MAX_GROWTH = 50  # e-folds in a step; no gain in double precision could cancel more
+# The loop of a sum that no input can hold keeps a pole this near to 1.
+MARGINAL = 1e-9
+_DERIVED = ("plant", "reduction")
 
 
 @public("cclqr_gym")
@@ -42,6 +57,13 @@ class Problem(check.Frozen):
         dt: The length of a step.
         continuous: A, B and noise describe dx/dt, and are to be sampled every dt.
         time_unit: The unit of dt, such as "s". It is only passed on, to reports and exported code.
+        outputs, C: The readings are y = Cx + v. Without C, `outputs` names the measured states; by default all.
+        sensor_noise: The covariance of the Gaussian v in one sample, which may be singular.
+        delay: The steps before an input acts: one number, or one for each. A continuous plant may have a fraction.
+        late_B: The part of B that acts a step later still, which is what sampling makes of that fraction.
+        N: A cross weight, which adds 2x'Nu to the cost.
+        rate_weight: Adds Δu'·rate_weight·Δu, for the input's change since the last step.
+        integral: {reading: weight}. The design sums that reading's error, and prices the sum's variance.
     """
 
     def __init__(
@@ -64,6 +86,14 @@ class Problem(check.Frozen):
         dt: float | None = None,
         continuous: bool = False,
         time_unit: str | None = None,
+        outputs: Sequence[str] | None = None,
+        C: ArrayLike | None = None,
+        sensor_noise: ArrayLike | None = None,
+        delay: ArrayLike | None = None,
+        late_B: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        rate_weight: ArrayLike | None = None,
+        integral: Mapping[str, float] | None = None,
     ) -> None:
         A = check.array("A", A)
         self.n = n = len(A) if A.ndim else 1
@@ -79,11 +109,17 @@ class Problem(check.Frozen):
             raise InputError(f"dt must be positive, but found {self.dt:g}")
         self.time_unit = None if time_unit is None else str(time_unit)
         noise = as_noise(noise, n)
-        if check.flag("continuous", continuous):
-            A, B, noise = _sampled(A, B, noise, self.dt)
-        self.A, self.B, self.noise = A, B, noise
-        self.Q = check.semidefinite("Q", Q, n)
-        self.R = check.semidefinite("R", R, m, definite=True)
+        self.delay, fraction = delays(delay, m, continuous := check.flag("continuous", continuous))
+        late = np.zeros((n, m)) if late_B is None else check.matrix("late_B", late_B, n, m)
+        if continuous and late.any():
+            raise InputError("late_B is for a sampled plant; give a continuous one a delay with a fraction")
+        self.A, self.B, self.late_B, self.noise = (
+            sampled(A, B, noise, self.dt, fraction) if continuous else (A, B, late, noise)
+        )
+        self.outputs, self.C = sensors(outputs, C, self.states)
+        self.sensor_noise = check.semidefinite("sensor_noise", 0 if sensor_noise is None else sensor_noise, len(self.C))
+        self._set_weights(Q, R, N, rate_weight)
+        self._integral = integral_weights(integral, self.outputs)
         self.constraints = self._checked_constraints(constraints)
         self.deltas = np.array([constraint.delta for constraint in self.constraints])
         self.target = np.zeros(n) if target is None else check.vector("target", target, n)
@@ -92,12 +128,14 @@ class Problem(check.Frozen):
         self.lqr_gain = self._lqr_gain()
         self.initial_gain = None if initial_gain is None else self._checked_gain(initial_gain)
         self.exploration = None if exploration is None else exploration_std(exploration, m)
+        if self.extensions():
+            self._require_reducible()
 
     @classmethod
-    def from_system(cls, system: Any, **arguments: Any) -> "Problem":
+    def from_system(cls, system: Any, *, use_outputs: bool = False, **arguments: Any) -> "Problem":
         """A problem on a python-control or SciPy state-space object, with the other arguments by name.
 
-        A continuous system needs `dt`. C and D are not used: the whole state is measured.
+        A continuous system needs `dt`. The whole state is measured, unless `use_outputs` asks for the system's C.
         """
         if not (hasattr(system, "A") and hasattr(system, "B")):
             raise InputError(f"a state-space system is needed, but found {type(system).__name__}; convert it first")
@@ -108,10 +146,60 @@ class Problem(check.Frozen):
         arguments.setdefault("states", getattr(system, "state_labels", None))
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
         arguments.setdefault("continuous", not period)
+        if use_outputs:
+            if np.any(system.D):
+                raise InputError("the system's D is not zero, but a reading cannot depend on the input that it decides")
+            arguments = {"C": system.C, "outputs": getattr(system, "output_labels", None)} | arguments
         return cls(system.A, system.B, **arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"time_unit": None} | state)  # a baseline that the first release saved lacks it
+        n, m = state["n"], state["m"]
+        later = {"time_unit": None, "outputs": state["states"], "C": np.eye(n), "sensor_noise": np.zeros((n, n))}
+        later |= {"delay": np.zeros(m, int), "late_B": np.zeros((n, m)), "N": np.zeros((n, m)), "_integral": {}}
+        super().__setstate__(later | {"rate_weight": np.zeros((m, m))} | state)  # the first release had none of these
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in _DERIVED}
+
+    @cached_property
+    def plant(self) -> Plant:
+        """The true plant, on a state that holds the past inputs and the sensors' noise too."""
+        return augment(self, np.flatnonzero(self.sensor_noise.any(axis=0)).tolist())
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """The fully measured problem that has the same best controller."""
+        return Reduction(self)
+
+    @property
+    def integral(self) -> dict[str, float]:
+        """The weight of each summed reading."""
+        return dict(self._integral)
+
+    @property
+    def output_target(self) -> Array:
+        """The readings at the set point."""
+        return self.C @ self.target
+
+    @cached_property
+    def measures_every_state(self) -> bool:
+        """Whether one reading gives the whole state, but for the sensors' noise."""
+        sizes = np.abs(self.C).max(axis=0)
+        return (
+            bool(sizes.all())
+            and np.linalg.matrix_rank(self.C / sizes / np.abs(self.C / sizes).max(axis=1)[:, None]) == self.n
+        )
+
+    def extensions(self) -> dict[str, Any]:
+        """The arguments, of those for sensors, delays and further weights, that differ from their defaults."""
+        found = {key: getattr(self, key) for key in ("sensor_noise", "delay", "late_B", "N", "rate_weight")}
+        found = {key: value for key, value in found.items() if value.any()}
+        rows = [self.states.index(name) for name in self.outputs if name in self.states]
+        if not np.array_equal(self.C, np.eye(self.n)[rows]):
+            found |= {"outputs": list(self.outputs), "C": self.C}
+        elif self.outputs != self.states:
+            found["outputs"] = list(self.outputs)
+        return found | ({"integral": self.integral} if self.integral else {})
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed."""
@@ -124,6 +212,12 @@ class Problem(check.Frozen):
         deltas = risk_levels(delta, len(self.constraints))
         constraints = tuple(c.with_delta(d) for c, d in zip(self.constraints, deltas, strict=True))
         return self._with(constraints=constraints, deltas=deltas)
+
+    def fully_measured(self) -> "Problem":
+        """The problem with perfect sensors, and one more for every state."""
+        mark = "state " + "'" * max(name.count("'") for name in self.outputs) + "'"  # which no reading's name has
+        outputs = [*self.outputs, *(mark + name for name in self.states)]
+        return self.replace(outputs=outputs, C=np.vstack([self.C, np.eye(self.n)]), sensor_noise=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of a problem file, in discrete time."""
@@ -153,7 +247,41 @@ class Problem(check.Frozen):
         arguments |= {"states": list(self.states), "inputs": list(self.inputs), "input_limit": limit}
         if self.target.any() or self.operating_input.any():
             arguments |= {"target": self.target, "operating_input": self.operating_input}
-        return arguments
+        return arguments | self.extensions()
+
+    def _set_weights(self, Q: ArrayLike, R: ArrayLike, N: Any, rate_weight: Any) -> None:
+        n, m = self.n, self.m
+        self.Q = check.semidefinite("Q", Q, n)
+        self.rate_weight = check.semidefinite("rate_weight", 0 if rate_weight is None else rate_weight, m)
+        self.R = check.semidefinite("R", R, m, definite=not self.rate_weight.any())
+        check.semidefinite("R + rate_weight", self.R + self.rate_weight, m, definite=True)
+        self.N = np.zeros((n, m)) if N is None else check.matrix("N", N, n, m)
+        if self.N.any():
+            try:
+                check.semidefinite("[[Q, N], [N', R]]", np.block([[self.Q, self.N], [self.N.T, self.R]]), n + m)
+            except InputError as error:
+                raise InputError(
+                    f"N makes the weights indefinite, so a step could cost less than nothing: {error}"
+                ) from None
+
+    def _require_reducible(self) -> None:
+        try:
+            reduction = self.reduction
+        except np.linalg.LinAlgError:
+            if mode := hidden_mode(self.A.T, self.C.T):
+                raise InputError(f"no sensor sees {self._mode_text(mode)}, which does not decay; add one") from None
+            raise InputError("the filter's Riccati equation is too ill-conditioned; rescale C and the noise") from None
+        if not _is_stabilised(reduction.without_sums, 0.0):
+            raise InputError("no stable controller is cheapest with these delays and weights; add a little to Q and R")
+        if self.integral and not _is_stabilised(reduction.plant, MARGINAL):
+            raise InputError(
+                f"no steady input can hold the integral of {', '.join(map(repr, self.integral))}: each summed "
+                "reading needs an input of its own that moves it for good. Sum fewer readings, or others"
+            )
+
+    def _mode_text(self, mode: tuple[complex, int]) -> str:
+        eigenvalue = f"{mode[0].real:.4g}" if mode[0].imag == 0 else f"{mode[0]:.4g}"
+        return f"the mode with eigenvalue {eigenvalue} (mostly {self.states[mode[1]]})"
 
     def _checked_constraints(self, value: Any) -> tuple[Constraint, ...]:
         entries = [value] if isinstance(value, Mapping | Constraint) else value
@@ -162,7 +290,7 @@ class Problem(check.Frozen):
         constraints = []
         for i, entry in enumerate(entries):
             try:
-                constraints.append(as_constraint(entry, self.states, self.inputs))
+                constraints.append(as_constraint(entry, self.states, self.inputs, self.outputs))
             except InputError as error:
                 raise InputError(f"constraint {i + 1}: {error}") from None
         return tuple(constraints)
@@ -188,16 +316,17 @@ class Problem(check.Frozen):
 
     def _lqr_gain(self) -> Array:
         try:
-            return lqr_gain(self.A, self.B, self.Q, self.R)
+            return lqr_gain(self.A, self.B, self.Q, self.R + self.rate_weight, self.N)
         except np.linalg.LinAlgError:
             if mode := hidden_mode(self.A, self.B):
                 cause, remedy = "the plant is not stabilisable: no input reaches", "check A and B"
             elif mode := hidden_mode(self.A.T, self.Q):
                 cause, remedy = "no controller is cheapest: Q gives no weight to", "add a little weight"
+            elif self.N.any():
+                raise InputError("no controller is cheapest: N cancels the cost of a lasting mode; lower N") from None
             else:
                 raise InputError("the Riccati equation of A, B, Q, R is too ill-conditioned; rescale them") from None
-        eigenvalue = f"{mode[0].real:.4g}" if mode[0].imag == 0 else f"{mode[0]:.4g}"
-        raise InputError(f"{cause} the mode with eigenvalue {eigenvalue} (mostly {self.states[mode[1]]}); {remedy}")
+        raise InputError(f"{cause} {self._mode_text(mode)}; {remedy}")
 
     def _checked_gain(self, value: ArrayLike) -> Array:
         K = check.matrix("initial_gain", value, self.m, self.n)
@@ -209,71 +338,8 @@ class Problem(check.Frozen):
         return K
 
 
-def _sampled(A: Array, B: Array, noise: Any, dt: float | None) -> tuple[Array, Array, Any]:
-    if dt is None:
-        raise InputError("a continuous plant needs dt, the controller's sampling period")
-    if np.linalg.eigvals(A).real.max() * dt > MAX_GROWTH:
-        raise InputError(f"dt = {dt:g} is far too long: the plant grows more than e^{MAX_GROWTH}-fold in one step")
-    step, hold = held_input(A, dt)
-    return step, hold @ B, noise.discretised(A, dt)
-
-
-def input_bounds(value: Any, m: int) -> Array | None:
-    """The lower and the upper limits of m inputs, as two rows, or None if there are none."""
-    if value is None or check.is_infinite(value, 1):
-        return None
-    sides = None
-    if isinstance(value, Mapping):
-        sides = {"lower": -np.inf, "upper": np.inf} | check.table("input_limit", value, (), ("lower", "upper"))
-    if sides and check.is_infinite(sides["lower"], -1) and check.is_infinite(sides["upper"], 1):
-        return None
+def _is_stabilised(plant: Plant, margin: float) -> bool:
     try:
-        if sides:
-            lower, upper = (check.vector(f"input_limit.{k}", sides[k], m, repeat=True) for k in ("lower", "upper"))
-        else:
-            upper = check.vector("input_limit", value, m, repeat=True)
-            lower = -upper
-    except InputError as error:
-        remedy = "" if sides else "; for a range, write a table with lower and upper"
-        if "must be finite" in str(error):
-            remedy = "; where there is no limit, give one that is never reached"
-        raise InputError(f"{error}{remedy}") from None
-    if (lower >= upper).any():
-        raise InputError("input_limit must be positive, or a table with lower below upper")
-    return np.array([lower, upper])
-
-
-def limit_table(bounds: Array) -> dict[str, list[float]]:
-    """Input limits as files hold them."""
-    return {"lower": bounds[0].tolist(), "upper": bounds[1].tolist()}
-
-
-def exploration_std(value: ArrayLike, m: int) -> Array:
-    """A positive standard deviation for each of m inputs."""
-    std = check.vector("exploration", value, m, repeat=True)
-    if std.min() <= 0:
-        raise InputError(f"exploration must be positive, but found {std.tolist()}")
-    return std
-
-
-def risk_levels(delta: Any, count: int | None) -> Array:
-    """A delta for each of `count` constraints, from one for all or one for each."""
-    listed = delta if isinstance(delta, list | tuple) else np.ravel(delta).tolist()
-    return _for_each_constraint("delta", [check.probability("delta", item) for item in listed], count)
-
-
-def multipliers(lam: Any, count: int) -> Array:
-    """A multiplier for each of `count` constraints, from one for all or one for each."""
-    result = _for_each_constraint("lam", lam, count)
-    if result.min() < 0:
-        raise InputError(f"lam must not be negative, but found {result.min():g}")
-    return result
-
-
-def _for_each_constraint(name: str, values: Any, count: int | None) -> Array:
-    if count is not None and (found := check.array(name, values).size) not in (1, count):
-        raise InputError(
-            f"{name} must be a list of {count}, one for each constraint, but found {found}. "
-            "A comma parts two values, so write decimals with a point"
-        )
-    return check.vector(name, values, count, repeat=True)
+        return spectral_radius(plant.A - plant.B @ plant.lqr_gain) < 1 - margin
+    except np.linalg.LinAlgError:
+        return False

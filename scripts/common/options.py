@@ -10,7 +10,8 @@ from typing import TypeVar
 from cclqr_gym import InputError, InputWarning
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.evaluation import MAX_STEPS
-from cclqr_gym.problem.files import BUILT_IN
+from cclqr_gym.problem.files.loading import BUILT_IN
+from cclqr_gym.problem.prior import MAX_HISTORY
 
 T = TypeVar("T")
 # One number whose comma is a decimal mark or groups thousands, such as 1,000 or 0,05.
@@ -103,6 +104,12 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         type=count,
         metavar="N",
         help="steps to train for, such as 5e6 (default: until it converges, within limits)",
+    )
+    group.add_argument(
+        "--history",
+        type=_typed(lambda text: check.count("it", text, 0, MAX_HISTORY)),
+        metavar="H",
+        help="the past steps whose readings and inputs the controller keeps (default: to suit sensors and delays)",
     )
     group.add_argument(
         "--step-size",

@@ -21,7 +21,7 @@ def performance(problem: Problem, controller: Controller) -> dict[str, Any]:
     exact = score(problem, controller)
     if not exact.caveats:
         return {"cost": exact.cost, "risk": exact.risk, "basis": "exact" if exact.stable else "diverges"}
-    found = evaluate(problem, controller, steps=SIMULATED_STEPS // (1 + problem.n // SMALL_PLANT))
+    found = evaluate(problem, controller, steps=SIMULATED_STEPS // (1 + problem.plant.n // SMALL_PLANT))
     basis = "diverges" if found.diverged else "simulated"
     cost = exact.cost if exact.cost_is_exact and not found.diverged else found.cost
     return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis, "notes": found.caveats}
@@ -50,4 +50,9 @@ def cells(figures: dict[str, Any]) -> list[str]:
 
 def lqr(problem: Problem) -> Controller:
     """The controller that ignores the constraints."""
-    return Controller.for_problem(problem, problem.lqr_gain)
+    return Controller.from_design(problem)
+
+
+def lqr_name(problem: Problem) -> str:
+    """What that controller is called: LQG if it needs a Kalman filter."""
+    return "LQR" if problem.reduction.exact else "LQG"

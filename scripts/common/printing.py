@@ -28,15 +28,16 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def print_controller(controller: Controller, folder: Path | None) -> None:
     """The control law or, if it is too large to read, where to find it."""
+    where = f"it is in {folder / 'controller.json'}" if folder else "add --out DIR to get it in DIR/controller.json"
+    if controller.filter is not None:
+        print(f"The controller has a memory of {controller.filter.size} number(s): {where}\n")
+        return
     if controller.K.shape[1] > MAX_COLUMNS:
-        where = f"it is in {folder / 'controller.json'}" if folder else "add --out DIR to get it in DIR/controller.json"
         print(f"The gain is {shape_text(controller.K.shape)}, which is too wide to print: {where}\n")
         return
     has_offset = bool(controller.offset.any())
     columns = np.column_stack([controller.K, controller.offset]) if has_offset else controller.K
     headers = ["K of u = -Kx" + " + offset" * has_offset, *controller.states, *["offset"] * has_offset]
-    print_table(
-        headers,
-        [[name, *(f"{v:.6g}" for v in row)] for name, row in zip(controller.inputs, columns, strict=True)],
-    )
+    rows = [[name, *(f"{value:.6g}" for value in row)] for name, row in zip(controller.inputs, columns, strict=True)]
+    print_table(headers, rows)
     print()

@@ -98,7 +98,7 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
         result["exact"] = {"cost": found.exact.cost, "risk": found.exact.risk}
     if job.method == "mpc":
         return result | {"node_limit_hits": policy.node_limit_hits}
-    return result | {"controller": {"format": 1, "K": policy.K, "offset": policy.offset}}
+    return result | {"controller": policy.to_dict()}
 
 
 def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:

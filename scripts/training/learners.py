@@ -10,7 +10,8 @@ from cclqr_gym import Controller, InputError, Problem, score
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.exact.scoring import RUNS_AWAY
-from cclqr_gym.problem.definition import multipliers
+from cclqr_gym.problem.arguments import multipliers
+from cclqr_gym.problem.prior import NO_INTEGRAL
 from cclqr_gym.scripts.common.performance import EXCEEDED, MISSED, delta_status, performance
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Settings(BaseModel):
     schedule: Literal["pi", "paper"] = "pi"
     step_size: float | None = None
     average: Literal["tail", "best"] | None = None
+    history: int | None = None
 
     def budget(self) -> int:
         """The steps to take."""
@@ -52,6 +54,8 @@ class Settings(BaseModel):
 
     def checked(self, problem: Problem) -> "Settings":
         """The settings with their defaults filled in. Those that do not fit together are refused."""
+        if problem.integral:
+            raise InputError(NO_INTEGRAL)
         if self.lam is not None:
             multipliers(self.lam, len(problem.constraints))
             if self.schedule != "pi":
@@ -79,7 +83,7 @@ def learner_class(settings: Settings) -> Any:
 
 def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
     """An untrained learner on its environment."""
-    options = settings.model_dump(include={"affine", "seed", "schedule"})
+    options = settings.model_dump(include={"affine", "seed", "schedule", "history"})
     if settings.algo != "ddpg":
         options |= settings.model_dump(include={"critic", "step_size", "average"}, exclude_none=True)
         options["overtime"] = settings.overtime(problem)
@@ -89,7 +93,8 @@ def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
 
 def delivered(problem: Problem, model: "NPG | LinearDDPG") -> Controller:
     """The learner's controller, with the problem's names."""
-    return Controller.for_problem(problem, model.controller.K, model.controller.offset)
+    learned = model.controller
+    return Controller.for_problem(problem, learned.K, learned.offset, learned.filter)
 
 
 def exact_reference(problem: Problem, settings: Settings) -> ExactReference:
@@ -118,6 +123,7 @@ def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> 
         "steps": model.num_timesteps,
         "check_steps": model.check_steps,
         "setbacks": model.setbacks,
+        "history": model.history,
     }
 
 

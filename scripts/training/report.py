@@ -10,7 +10,7 @@ from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.core.storage import read_json
 from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.exact.reference import ExactReference
-from cclqr_gym.scripts.common.performance import cells, lqr, performance
+from cclqr_gym.scripts.common.performance import cells, lqr, lqr_name, performance
 from cclqr_gym.scripts.common.printing import print_controller, print_table
 from cclqr_gym.scripts.runs import run_folder
 
@@ -23,6 +23,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
     """Print a finished run. Raises `InfeasibleError` if its delta was not met."""
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
+    if results.get("history"):
+        print(f"The controller keeps the readings and inputs of {results['history']} past step(s); see --history.")
     print_controller(controller, folder)
     _print_comparison(settings, reference, controller, results)
     checks = f", and {results['check_steps']:,} more for checks," if results["check_steps"] else ""
@@ -60,7 +62,7 @@ def _print_comparison(
     settings: learners.Settings, reference: ExactReference, controller: Controller, results: dict[str, Any]
 ) -> None:
     problem = reference.problem
-    rows = {settings.algo.upper(): controller, "LQR": lqr(problem)}
+    rows = {settings.algo.upper(): controller, lqr_name(problem): lqr(problem)}
     if reference.optimum is not None:
         rows["optimum"] = reference.optimum.controller
     elif isinstance(reference.design, Solution):

@@ -6,13 +6,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from random_plants import real_plant, simulate
 from stable_baselines3.common import env_checker
 
-from cclqr_gym import InputError, load_problem
+from cclqr_gym import Controller, InputError, load_problem, solve
 from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.simulator import Simulator
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
-from cclqr_gym.wrappers import SafetyGymnasiumStep, StabilisedActions
+from cclqr_gym.wrappers import History, SafetyGymnasiumStep, StabilisedActions
 
 ID = "ChanceConstrainedLQR-v0"
 
@@ -167,3 +168,55 @@ def test_lam_can_be_set_on_a_running_environment(scalar):
     single.reset(), vector.reset(), vec.reset()
     single.set_wrapper_attr("lam", 4), vector.set_lam(4), vec.set_attr("lam", 4)
     assert single.step(np.zeros(1))[1] == vector.step(np.zeros((1, 1)))[1] == vec.step(np.zeros((1, 1)))[1] == -2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_environment_follows_the_plain_loop_of_a_real_plant(seed):
+    problem = real_plant(seed).replace(noise={"covariance": 0, "mean": 0.5}, sensor_noise=0, input_limit=3)
+    controller, start = Controller.from_design(real_plant(seed).replace(input_limit=3)), {"state": problem.target}
+    costs, signals, readings = simulate(problem, controller, 8, 1, 0)
+    violations = [limit.epsilon for limit in problem.constraints] <= signals[:, :, 0].T
+    single, vector = (make("ChanceConstrainedLQR-v0", problem=problem, lam=0) for make in (gym.make, gym.make_vec))
+    vec = ChanceConstrainedLQRVecEnv(1, problem=problem, lam=0)
+    vec.set_options(start)
+    for env, y in (
+        (single, single.reset(options=start)[0]),
+        (vector, vector.reset(options=start)[0]),
+        (vec, vec.reset()),
+    ):
+        state, found = controller.initial_state(), []
+        for _ in range(12):
+            u, state = controller.predict(y, state)
+            y, reward, *_, info = env.step(u)
+            found.append(np.r_[y.ravel(), -reward, np.ravel((info[0] if env is vec else info)["violations"])])
+        np.testing.assert_allclose(found[4:], np.hstack([readings[:, 0], costs, violations]), atol=1e-8)
+
+
+def test_a_limit_on_an_output_tests_the_observation(scalar):
+    problem = scalar.replace(A=0, sensor_noise=4, constraints={"output": "x1", "upper": 1, "delta": 0.1})
+    env = gym.make("ChanceConstrainedLQR-v0", problem=problem, render_mode="rgb_array")
+    env.reset(seed=0)
+    steps = [env.step(np.zeros(1)) for _ in range(900)]
+    assert all(info["cost"] == (y[0] >= 1) for y, *_, info in steps) and env.render().ndim == 3
+    assert np.var([step[0] for step in steps]) == pytest.approx(5, rel=0.15)
+    assert np.mean([step[-1]["quadratic_cost"] for step in steps]) == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["shower", "Pendulum-v1"])
+def test_the_history_wrapper(name):
+    inner = gym.make(name) if "-v" in name else gym.make("ChanceConstrainedLQR-v0", problem=name)
+    env, top = History(inner, 2), inner.action_space.high
+    first = env.reset(seed=0)[0]
+    second, third = (env.step(u)[0] for u in (top + 1, top / 2))
+    p = inner.observation_space.shape[0]
+    np.testing.assert_allclose(third[p:], np.r_[second[:p], first[:p], top / 2, top])
+    assert (
+        first[p:].tolist() == ([38, 38, 7.7, 7.7] if name == "shower" else [0] * 8) and third in env.observation_space
+    )
+
+
+def test_a_controller_with_memory_can_stabilise_the_actions(sensed):
+    lqg = solve(sensed, lam=0)
+    env = History(StabilisedActions(gym.make("ChanceConstrainedLQR-v0", problem=sensed, lam=0), lqg.controller), 3)
+    env.reset(seed=0)
+    assert -np.mean([env.step(np.zeros(2))[1] for _ in range(1000)]) == pytest.approx(lqg.score.cost, rel=0.25)

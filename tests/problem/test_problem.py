@@ -8,7 +8,7 @@ import scipy
 from cclqr_gym import InputError, Problem, load_problem, solve
 from cclqr_gym.constraints import FunctionConstraint, QuadraticConstraint, StateConstraint
 from cclqr_gym.noise import Gaussian, Mixture, Recorded, StudentT, Uniform
-from cclqr_gym.problem.files import BUILT_IN
+from cclqr_gym.problem.files.loading import BUILT_IN
 
 LIMIT = {"q": [1, 0], "epsilon": 2, "delta": 0.1}
 PLANT = {"A": [[1, 0.1], [0, 1]], "B": [0, 1], "Q": 1, "R": 1, "noise": 1, "constraints": [LIMIT]}

@@ -5,6 +5,7 @@ from typing import Any
 
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.simulator import Rollout, Simulator
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
@@ -15,24 +16,31 @@ from .base import Sampler, Snapshot
 class BatchedSampler(Sampler):
     """Whole rollouts of this package's plant, with no Python work for each environment and step."""
 
-    def __init__(self, simulator: Simulator, n_envs: int) -> None:
-        self._simulator, self._n_envs, self.copies = simulator, n_envs, simulator.copies
-        self.prior = PriorKnowledge.of(simulator.dynamics.problem, simulator.dynamics.lam)
+    def __init__(
+        self, dynamics: Dynamics, copies: int, n_envs: int, time_limit: int | None, history: int, seed: Any
+    ) -> None:
+        self.prior = PriorKnowledge.of(dynamics.problem, dynamics.lam).windowed(history)
+        self._dynamics, self._n_envs, self.copies = dynamics, n_envs, copies
+        if history:  # the window becomes part of the plant, which the compiled rollout then needs to know nothing of
+            dynamics = Dynamics(dynamics.problem, dynamics.lam, self.prior.window())
+        self._simulator = Simulator(dynamics, copies, time_limit, seed)
 
     def reset(self) -> None:
         self._simulator.reset()
 
     def run(self, actor: Actor, steps: int) -> tuple[Rollout, Array]:
         rollout, xi = self._simulator.run_linear(*actor.law(self.prior), actor.exploration, steps)
+        rollout = rollout.observed(self._simulator.dynamics.plant.observe)
         self.taken += rollout.rewards.size
         if self.on_step is not None:
+            readings = rollout.observed(lambda known: known[: len(self.prior.reading)])
             for t in range(steps):
                 for first in range(0, self.copies, self._n_envs):
-                    self.on_step(_StepLocals(rollout, t, slice(first, first + self._n_envs)))
+                    self.on_step(_StepLocals(readings, t, slice(first, first + self._n_envs)))
         return rollout, xi
 
     def fork(self, seed: Any) -> Sampler:
-        return BatchedSampler(Simulator(self._simulator.dynamics, self.copies, None, seed), self._n_envs)
+        return BatchedSampler(self._dynamics, self.copies, self._n_envs, None, self.prior.history, seed)
 
     def snapshot(self) -> Snapshot:
         simulator = self._simulator

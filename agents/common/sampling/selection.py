@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, unwrap_vec_normalize
 
 from cclqr_gym import InputError
 from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.env import ChanceConstrainedLQREnv, make_spaces
-from cclqr_gym.envs.simulator import Simulator
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.problem.prior import PriorKnowledge
 
@@ -27,14 +25,14 @@ COPIES = 512
 TRANSPARENT = (Monitor, gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 
-def make_sampler(env: VecEnv, seed: Any) -> Sampler:
+def make_sampler(env: VecEnv, seed: Any, history: int = 0) -> Sampler:
     """The batched sampler if `env` is this package's own with nothing that alters or watches it, or else steps it."""
     if not isinstance(env.observation_space, gym.spaces.Box):
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
     if (found := _unaltered(env)) is None:
-        return SteppingSampler(env, _prior_knowledge(env), seed)
+        return SteppingSampler(env, _prior_knowledge(env).windowed(history), seed)
     copies = env.num_envs * math.ceil(COPIES / env.num_envs)
-    batched = BatchedSampler(Simulator(found.dynamics, copies, found.time_limit, seed), env.num_envs)
+    batched = BatchedSampler(found.dynamics, copies, env.num_envs, found.time_limit, history, seed)
     return SteppingSampler(env, batched.prior, seed, twin=batched) if found.recorded else batched
 
 
@@ -56,9 +54,8 @@ def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
         prior = PriorKnowledge.of(dynamics.problem, dynamics.lam)
         if (env.observation_space, env.action_space) == make_spaces(dynamics):
             return prior
-    assert isinstance(env.action_space, gym.spaces.Box)
-    bounds = np.array([env.action_space.low.ravel(), env.action_space.high.ravel()], dtype=float)
-    return PriorKnowledge(np.zeros(gym.spaces.flatdim(env.observation_space)), np.clip(0.0, *bounds), bounds)
+    assert isinstance(env.observation_space, gym.spaces.Box) and isinstance(env.action_space, gym.spaces.Box)
+    return PriorKnowledge.of_spaces(env.observation_space, env.action_space)
 
 
 @dataclass(frozen=True)

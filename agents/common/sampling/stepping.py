@@ -23,14 +23,25 @@ class SteppingSampler(Sampler):
 
     def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any, twin: Sampler | None = None) -> None:
         self._env, self._rng, self.copies = env, generator(seed), env.num_envs
-        self.prior, self._twin = prior, twin
+        self.prior, self._twin, self._window = prior, twin, prior.window()
         self.reset()
 
     def reset(self) -> None:
-        self._x = np.array(self._env.reset(), dtype=float).reshape(self.copies, -1)
+        y = np.array(self._env.reset(), dtype=float).reshape(self.copies, -1)
+        self._x = np.hstack([y, np.tile(self.prior.target[y.shape[1] :], (self.copies, 1))])
 
     def fork(self, seed: Any) -> Sampler:
         return self if self._twin is None else self._twin.fork(seed)
+
+    def _observe(self, observations: Any, u: Array, done: Array) -> Array:
+        """Take in a step's readings. It returns each copy's window as the step left it, before any reset."""
+        y = np.array(observations, dtype=float).reshape(self.copies, -1)
+        if self._window is None:
+            self._x = y
+            return y[:, :0]
+        past = self._window.advance(self._x[:, y.shape[1] :], self._x[:, : y.shape[1]], u)
+        self._x = np.hstack([y, np.where(done[:, None], self._window.start, past)])
+        return past
 
     def run(self, actor: Actor, steps: int) -> tuple[Rollout, Array]:
         env, (K, offset), bounds = self._env, actor.law(self.prior), self.prior.input_limit
@@ -48,13 +59,13 @@ class SteppingSampler(Sampler):
             u = u if bounds is None else np.minimum(np.maximum(u, bounds[0]), bounds[1])
             given = u.astype(env.action_space.dtype).reshape(self.copies, *(env.action_space.shape or ()))
             observations, rewards[t], done[t], infos = env.step(given)
-            self._x = np.array(observations, dtype=float).reshape(self.copies, -1)
+            past = self._observe(observations, u, done[t])
             states[:, t + 1], actions[:, t] = self._x.T, u.T
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
                 violations.append(copy(info.get("violations", info.get("cost"))))  # it may reuse its array
                 if done[t, i]:
-                    finals.append(np.reshape(info["terminal_observation"], (-1, 1)))
+                    finals.append(np.r_[np.ravel(info["terminal_observation"]), past[i]][:, None])
                     terminated[t, i], diverged[t, i] = (
                         not info.get("TimeLimit.truncated"),
                         info.get("diverged", False),

@@ -14,14 +14,14 @@ from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError, InputWarning
 from cclqr_gym.core.storage import check_format, guessed_characters, read_bytes
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.definition import FORMAT, Problem
 from cclqr_gym.tables.samples import read_samples
 
 from . import parsers
-from .definition import FORMAT, Problem
 from .matlab import parse_mat
 from .variables import parse_npz
 
-BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parents[1] / "problems").glob("*.toml"))}
+BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parents[2] / "problems").glob("*.toml"))}
 IN_FOLDERS = ("problem.json", "sweep-problem.json")
 # Those hold every matrix and recorded sample in full, so they may be this many times the limits on users' files.
 STORED_ALLOWANCE = 16

@@ -15,17 +15,23 @@ import scipy
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
+from cclqr_gym.problem.noise import LAWS
 
-from .noise import LAWS
 from .parsers import MAX_VALUES, TOO_MANY
-from .variables import LIMITS, nested
+from .variables import LIMITS, SIGNALS, nested
 
 # A name this like a key, and this long, is that key misspelt. Shorter names are all alike.
 NEAR_MISS, MIN_LENGTH = 0.8, 4
 LISTED = 12  # names in a message
-_LABELS = ("name", "states", "inputs", "time_unit", "format")  # to skip one of these changes no result
+_LABELS = ("name", "states", "inputs", "time_unit", "format", *SIGNALS[1:])  # to skip one is harmless, or is noticed
 _NOISE_KEYS = {"law", "matrix", *(key for law in LAWS.values() for key in law.keys + law.optional_keys)}
-_FLAT_KEYS = ("q", *LIMITS, "input_limit_lower", "input_limit_upper", *sorted(f"noise_{key}" for key in _NOISE_KEYS))
+_FLAT_KEYS = (
+    *SIGNALS,
+    *LIMITS,
+    "input_limit_lower",
+    "input_limit_upper",
+    *sorted(f"noise_{key}" for key in _NOISE_KEYS),
+)
 _SYSTEM = "save its matrices: [A, B] = ssdata({0}); Ts = {0}.Ts"
 _REMEDIES = dict.fromkeys(("ss", "tf", "zpk", "idss", "idtf"), _SYSTEM) | {
     "string": "save it as characters: {0} = cellstr({0})",
@@ -54,11 +60,11 @@ def parse_mat(content: bytes, keys: Collection[str], notes: list[str]) -> dict[s
         if len(structs) > 1:
             raise InputError(f"it holds {len(structs)} structs that could each be the problem; save one")
         variables = {key: partial(structs[0].get, key) for key in structs[0]} if structs else variables
-    names = _key_names(list(variables), [*keys, *_FLAT_KEYS])
+    summed = [name for name in variables if name.startswith("integral_")]
+    names = _key_names(list(variables), [*keys, *_FLAT_KEYS, *summed])
     if "constraints" in names:  # flat variables beside the struct are what it was made from
-        names = {key: name for key, name in names.items() if key not in ("q", *LIMITS)}
-    if "format" in names and isinstance(variables[names["format"]](), str):  # MATLAB's own, such as long
-        del names["format"]
+        names = {key: name for key, name in names.items() if key not in (*SIGNALS, *LIMITS)}
+    names = {key: name for key, name in names.items() if _is_meant(key, names, variables)}
     found = {key: _checked(name, variables[name]()) for key, name in names.items()}
     found = {key: value for key, value in found.items() if value is not None}
     if "Ts" in variables and _take_period(found, _checked("Ts", variables["Ts"]())):
@@ -68,7 +74,7 @@ def parse_mat(content: bytes, keys: Collection[str], notes: list[str]) -> dict[s
         name = min(objects, key=lambda name: _REMEDIES.get(objects[name].kind) != _SYSTEM)
         raise InputError(f"it has no A, and {objects[name].refusal(name)}")
     used = [name if key == name or len(name) > 1 else f"{name} as {key}" for key, name in names.items()]
-    if skipped or "Ts" in names:
+    if skipped or names.keys() & {"Ts", "C", "N"}:
         listed = ", ".join(skipped[:LISTED]) + f" and {len(skipped) - LISTED} more" * (len(skipped) > LISTED)
         notes.append(f"used {', '.join(used)}" + f"; skipped {listed}" * bool(skipped))
         if "A" in found and "continuous" not in found:
@@ -155,7 +161,7 @@ def _key_names(names: list[str], keys: list[str]) -> dict[str, str]:
             found.setdefault(words[name.lower()], name)
     others = [name for name in names if name not in found.values()]
     # In a workspace, r is a reference and b anything at all. A file of nothing but keys may be in any case.
-    if all(name.upper() in keys and name.upper() not in found for name in others):
+    if all(name in ("a", "b", "r") and name.upper() not in found for name in others):
         found |= {name.upper(): name for name in others}
         if "Q" not in found and "q" in found and "constraints" in found:
             found["Q"] = found.pop("q")
@@ -165,6 +171,23 @@ def _key_names(names: list[str], keys: list[str]) -> dict[str, str]:
         if len(name) >= MIN_LENGTH and (near := difflib.get_close_matches(name.lower(), alike, 1, NEAR_MISS)):
             raise InputError(f"unknown variable {name!r}; did you mean {words[near[0]]!r}? If not, save the rest alone")
     return found
+
+
+def _is_meant(key: str, names: dict[str, str], variables: dict[str, Loader]) -> bool:
+    """Whether a variable with a key's name is that key. These names have other common uses in a workspace."""
+    if key == "C":
+        has_sensors = "outputs" in names or "sensor_noise" in names
+        if has_sensors and "D" in variables and np.any(_checked("D", variables["D"]())):
+            raise InputError("D is not zero, but a reading cannot depend on the input that it decides")
+        return has_sensors
+    if key == "N":  # or it is a horizon, or a count
+        if "A" not in names or "B" not in names:
+            return False
+        N, B = (variables[names[each]]() for each in "NB")
+        return not isinstance(N, _Object | dict | list | str) and np.shape(N) == np.shape(B)
+    if key == "format":  # or it is MATLAB's own, such as long
+        return not isinstance(variables[names[key]](), str)
+    return key not in SIGNALS[1:] or check.is_text(variables[names[key]]())
 
 
 def _take_period(found: dict[str, Any], Ts: Any) -> bool:

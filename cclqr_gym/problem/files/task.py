@@ -11,13 +11,17 @@ from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.storage import check_format
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.arguments import input_bounds
+from cclqr_gym.problem.constraints import OutputConstraint, RateConstraint
+from cclqr_gym.problem.definition import FORMAT, Problem
 from cclqr_gym.tables.cells import matches
 
-from .definition import FORMAT, Problem, input_bounds
-from .files import OPTIONAL_KEYS, build_from, locate
+from .loading import OPTIONAL_KEYS, build_from, locate
 
 REQUIRED_KEYS = ("states", "inputs", "Q", "R", "constraints")
 MODEL_KEYS = ("A", "B", "noise", "continuous")
+
+NOT_FITTED = ("outputs", "C", "sensor_noise", "delay", "late_B", "rate_weight", "integral")
 
 TaskSource = str | PathLike[str] | Mapping[str, Any]
 
@@ -53,6 +57,8 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
     table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
     table.setdefault("name", name)
     table.pop("format", None)
+    for key in (key for key in NOT_FITTED if key in table):
+        raise InputError(f"fit cannot take {key}: it designs a gain on the logged states. Add it to the fitted problem")
     ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
     notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)
     states, inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("states", "inputs", "disturbances"))
@@ -75,6 +81,8 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
         operating_input=middle if rest is None else rest,
         **table,
     ).with_delta(delta)
+    if any(isinstance(limit, OutputConstraint | RateConstraint) for limit in outline.constraints):
+        raise InputError("fit cannot take a limit on an output or a rate. Add it to the fitted problem")
     return Task(
         outline,
         disturbances,

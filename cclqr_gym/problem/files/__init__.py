@@ -1,0 +1,1 @@
+"""Read problems and tasks from the files that people write."""

@@ -1,0 +1,125 @@
+"""Reduce any problem to one whose state is fully measured, and turn a design for that into a controller.
+
+The Kalman filter's estimate is a fully measured plant that the innovations drive, and its error adds a fixed
+variance to each signal and a fixed cost. Past inputs and sums are states that the controller knows exactly.
+This serves design only: under noise that is not Gaussian the innovations are not independent.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cclqr_gym.core.linalg import lyapunov, spectral_radius, whitener
+from cclqr_gym.core.validation import Array
+
+from .constraints import OutputConstraint
+from .filter import Filter
+from .kalman import kalman
+from .plant import Plant, augment
+
+if TYPE_CHECKING:
+    from .definition import Problem
+
+
+class Reduction:
+    """`plant` has the state e = [estimate of x; past inputs; their changes; estimates of sensors' noise; sums].
+
+    In distances from the set point, e = `estimate`·[y; z]. The memory z has the prediction of x, unless the
+    readings give x exactly, and the past inputs, their changes and the sums.
+    """
+
+    def __init__(self, problem: "Problem") -> None:
+        self.n, self.output_target = problem.n, problem.output_target
+        summed = [problem.outputs.index(name) for name in problem.integral]
+        limited = [problem.outputs.index(c.of) for c in problem.constraints if isinstance(c, OutputConstraint)]
+        self.exact = not problem.sensor_noise.any() and problem.measures_every_state
+        noisy = [] if self.exact else sorted({*summed, *limited})
+        self.physical = augment(problem, noisy)  # its state is the truth that e estimates, but for the sums
+        self.without_sums, self.error = self.physical, np.zeros_like(self.physical.A)
+        gain = np.linalg.pinv(problem.C) if self.exact else self._add_filter(problem, noisy)
+        self.plant = self.with_sums(self.without_sums, problem)
+
+        n, p, first_noise = problem.n, len(problem.C), self.physical.n - len(noisy)
+        self._remembered = np.r_[n if self.exact else 0 : first_noise, self.physical.n : self.plant.n]
+        reading, state = np.split(np.eye(p + self.plant.n), [p])
+        prediction = 0 * state[:n] if self.exact else state[:n]
+        x = prediction + gain @ (reading - problem.C @ prediction)
+        parts = x, state[n:first_noise], (reading - problem.C @ x)[noisy], state[self.physical.n :]
+        self.estimate = np.vstack(parts)[:, np.r_[:p, p + self._remembered]]
+        self._step = self.plant.A @ self.estimate
+        for row, output in enumerate(summed, self.physical.n):  # a sum is of the reading itself, to the last digit
+            self._step[row] = (reading[output] + state[row])[np.r_[:p, p + self._remembered]]
+
+    @staticmethod
+    def with_sums(plant: Plant, problem: "Problem") -> Plant:
+        """A plant with the sums that the problem's `integral` asks for, and their weights."""
+        if not (count := len(problem.integral)):
+            return plant
+        rows = np.hstack([plant.reading[[problem.outputs.index(name) for name in problem.integral]], np.eye(count)])
+        longer = plant.lengthened(rows, np.zeros((count, plant.m)), np.zeros(count))
+        return replace(longer, Q=longer.Q + np.diag(np.r_[np.zeros(plant.n), [*problem.integral.values()]]), sums=count)
+
+    def memory(self, drift: Any = 0.0) -> Filter | None:
+        """The filter that keeps z. `drift` is what an offset adds to e in a step, by moving what the sums aim at."""
+        if not len(rows := self._remembered):
+            return None
+        (G, F), H = np.hsplit(self._step[rows], [len(self.output_target)]), self.plant.B[rows]
+        start = self.plant.target[rows]
+        at_rest = start - F @ start - G @ self.output_target - H @ self.plant.operating_input
+        return Filter(F, G, H, at_rest + (self.plant.w_mean + drift)[rows], start)
+
+    def realise(self, K: Array, shift: Any, drift: Any) -> tuple[Array, Array, Filter | None]:
+        """The gain on [y; z], the offset and the memory of the design u = -Ke + shift."""
+        gain, memory = K @ self.estimate, self.memory(drift)
+        rest = np.r_[self.output_target, self.plant.target[self._remembered]]
+        offset = self.plant.operating_input + gain @ rest + shift
+        if memory is None:
+            return gain, offset, None
+        if self.plant.sums:
+            memory = self._with_anti_windup(memory, gain, offset, spectral_radius(self.plant.A - self.plant.B @ K))
+        gain, memory = _without_idle_states(gain, memory)
+        return gain, offset, memory
+
+    def _add_filter(self, problem: "Problem", noisy: list[int]) -> Array:
+        """Let the innovations drive the plant in the place of its noise, and return the filter's gain."""
+        plant, n, C = self.physical, problem.n, problem.C
+        usual = np.diag(lyapunov(problem.A - problem.B @ problem.lqr_gain, problem.noise.w_covariance))
+        found = kalman(problem.A, C, problem.noise.w_covariance, problem.sensor_noise, usual)
+        known = np.zeros((plant.n - n - len(noisy), 1))
+        # A reading is known, so the error in its noise's estimate cancels the error in the state's.
+        drives = np.vstack([found.gain, known.repeat(len(C), 1), (np.eye(len(C)) - C @ found.gain)[noisy]])
+        spreads = np.vstack([np.eye(n), known.repeat(n, 1), -C[noisy]])
+        self.error = spreads @ found.error @ spreads.T
+        weights = (constraint.weights(plant.n, plant.m) for constraint in plant.constraints)
+        self.without_sums = replace(
+            plant,
+            W=drives @ found.innovation @ drives.T,
+            error_variance=np.array([max(pair[0] @ self.error @ pair[0], 0.0) if pair else 0.0 for pair in weights]),
+            error_cost=float(np.sum(plant.Q * self.error)),
+        )
+        return found.gain
+
+    def _with_anti_windup(self, memory: Filter, gain: Array, offset: Array, radius: float) -> Filter:
+        """Feed the input's shortfall from the command back into the sums. Without a shortfall nothing changes.
+
+        The sums then follow the applied input with a time constant between one step and the loop's own: faster,
+        and every clipped peak of noise would reset them; slower, and they would overshoot.
+        """
+        sums, p, weight = self.plant.sums, len(self.output_target), np.linalg.cholesky(self.plant.R).T
+        effect = weight @ gain[:, -sums:]
+        white = whitener(effect.T @ effect)
+        back = np.zeros_like(memory.H)
+        back[-sums:] = -np.sqrt(1 - radius) * white.T @ white @ effect.T @ weight
+        F, G = memory.F + back @ gain[:, p:], memory.G + back @ gain[:, :p]
+        return Filter(F, G, memory.H + back, memory.drift - back @ offset, memory.start)
+
+
+def _without_idle_states(gain: Array, memory: Filter) -> tuple[Array, Filter | None]:
+    """Drop the entries of z that never reach the input."""
+    p = memory.G.shape[1]
+    used = gain[:, p:].any(axis=0)
+    while (more := used | memory.F[used].any(axis=0)).sum() > used.sum():
+        used = more
+    parts = memory.F[np.ix_(used, used)], memory.G[used], memory.H[used], memory.drift[used], memory.start[used]
+    return gain[:, np.r_[np.ones(p, dtype=bool), used]], Filter(*parts) if used.any() else None

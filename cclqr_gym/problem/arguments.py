@@ -1,4 +1,4 @@
-"""Check those arguments of a problem that others take too, and those that describe its sensors and delays."""
+"""Check those arguments of a problem that others take too, and those that describe its sensors, delays and weights."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -64,6 +64,23 @@ def sampled(A: Array, B: Array, noise: Any, dt: float | None, fraction: Array) -
     for i in np.flatnonzero(fraction):
         late[:, i] = (hold - held_input(A, (1 - fraction[i]) * dt)[1]) @ B[:, i]
     return step, hold @ B, late, noise.discretised(A, dt)
+
+
+def weights(Q: Any, R: Any, N: Any, rate_weight: Any, n: int, m: int) -> tuple[Array, Array, Array, Array]:
+    """The four weights as matrices, under which no step costs less than nothing."""
+    Q = check.semidefinite("Q", Q, n)
+    rate_weight = check.semidefinite("rate_weight", 0 if rate_weight is None else rate_weight, m)
+    R = check.semidefinite("R", R, m, definite=not rate_weight.any())
+    check.semidefinite("R + rate_weight", R + rate_weight, m, definite=True)
+    N = np.zeros((n, m)) if N is None else check.matrix("N", N, n, m)
+    if N.any():
+        try:
+            check.semidefinite("[[Q, N], [N', R]]", np.block([[Q, N], [N.T, R]]), n + m)
+        except InputError as error:
+            raise InputError(
+                f"N makes the weights indefinite, so a step could cost less than nothing: {error}"
+            ) from None
+    return Q, R, N, rate_weight
 
 
 def integral_weights(value: Any, outputs: Sequence[str]) -> dict[str, float]:

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.api import public
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import hidden_mode, lqr_gain, spectral_radius
 from cclqr_gym.core.validation import Array
 
 from .arguments import (
@@ -22,18 +21,18 @@ from .arguments import (
     risk_levels,
     sampled,
     sensors,
+    weights,
 )
 from .constraints import Constraint, as_constraint
 from .noise import as_noise
 from .plant import Plant, augment
 from .reduction import Reduction
+from .solvability import checked_initial_gain, checked_lqr_gain, require_reducible
 
 FORMAT = 1
 # Beyond these, solving takes too long to be of use, and the file is more likely a mistake.
 MAX_SIZE, MAX_CONSTRAINTS = 1000, 100
-# The loop of a sum that no input can hold keeps a pole this near to 1.
-MARGINAL = 1e-9
-_DERIVED = ("plant", "reduction")
+_DERIVED = ("plant", "reduction")  # private classes, which a pickle must not name
 
 
 @public("cclqr_gym")
@@ -118,18 +117,18 @@ class Problem(check.Frozen):
         )
         self.outputs, self.C = sensors(outputs, C, self.states)
         self.sensor_noise = check.semidefinite("sensor_noise", 0 if sensor_noise is None else sensor_noise, len(self.C))
-        self._set_weights(Q, R, N, rate_weight)
+        self.Q, self.R, self.N, self.rate_weight = weights(Q, R, N, rate_weight, n, m)
         self._integral = integral_weights(integral, self.outputs)
         self.constraints = self._checked_constraints(constraints)
         self.deltas = np.array([constraint.delta for constraint in self.constraints])
         self.target = np.zeros(n) if target is None else check.vector("target", target, n)
         self.operating_input = self._checked_operating_input(operating_input)
         self.input_limit = self._checked_input_limit(input_limit)
-        self.lqr_gain = self._lqr_gain()
-        self.initial_gain = None if initial_gain is None else self._checked_gain(initial_gain)
+        self.lqr_gain = checked_lqr_gain(self)
+        self.initial_gain = None if initial_gain is None else checked_initial_gain(self, initial_gain)
         self.exploration = None if exploration is None else exploration_std(exploration, m)
         if self.extensions():
-            self._require_reducible()
+            require_reducible(self)
 
     @classmethod
     def from_system(cls, system: Any, *, use_outputs: bool = False, **arguments: Any) -> "Problem":
@@ -185,10 +184,10 @@ class Problem(check.Frozen):
     def measures_every_state(self) -> bool:
         """Whether one reading gives the whole state, but for the sensors' noise."""
         sizes = np.abs(self.C).max(axis=0)
-        return (
-            bool(sizes.all())
-            and np.linalg.matrix_rank(self.C / sizes / np.abs(self.C / sizes).max(axis=1)[:, None]) == self.n
-        )
+        if not sizes.all():
+            return False
+        scaled = self.C / sizes  # so that the units of neither the states nor the readings decide the rank
+        return bool(np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1)[:, None]) == self.n)
 
     def extensions(self) -> dict[str, Any]:
         """The arguments, of those for sensors, delays and further weights, that differ from their defaults."""
@@ -249,40 +248,6 @@ class Problem(check.Frozen):
             arguments |= {"target": self.target, "operating_input": self.operating_input}
         return arguments | self.extensions()
 
-    def _set_weights(self, Q: ArrayLike, R: ArrayLike, N: Any, rate_weight: Any) -> None:
-        n, m = self.n, self.m
-        self.Q = check.semidefinite("Q", Q, n)
-        self.rate_weight = check.semidefinite("rate_weight", 0 if rate_weight is None else rate_weight, m)
-        self.R = check.semidefinite("R", R, m, definite=not self.rate_weight.any())
-        check.semidefinite("R + rate_weight", self.R + self.rate_weight, m, definite=True)
-        self.N = np.zeros((n, m)) if N is None else check.matrix("N", N, n, m)
-        if self.N.any():
-            try:
-                check.semidefinite("[[Q, N], [N', R]]", np.block([[self.Q, self.N], [self.N.T, self.R]]), n + m)
-            except InputError as error:
-                raise InputError(
-                    f"N makes the weights indefinite, so a step could cost less than nothing: {error}"
-                ) from None
-
-    def _require_reducible(self) -> None:
-        try:
-            reduction = self.reduction
-        except np.linalg.LinAlgError:
-            if mode := hidden_mode(self.A.T, self.C.T):
-                raise InputError(f"no sensor sees {self._mode_text(mode)}, which does not decay; add one") from None
-            raise InputError("the filter's Riccati equation is too ill-conditioned; rescale C and the noise") from None
-        if not _is_stabilised(reduction.without_sums, 0.0):
-            raise InputError("no stable controller is cheapest with these delays and weights; add a little to Q and R")
-        if self.integral and not _is_stabilised(reduction.plant, MARGINAL):
-            raise InputError(
-                f"no steady input can hold the integral of {', '.join(map(repr, self.integral))}: each summed "
-                "reading needs an input of its own that moves it for good. Sum fewer readings, or others"
-            )
-
-    def _mode_text(self, mode: tuple[complex, int]) -> str:
-        eigenvalue = f"{mode[0].real:.4g}" if mode[0].imag == 0 else f"{mode[0]:.4g}"
-        return f"the mode with eigenvalue {eigenvalue} (mostly {self.states[mode[1]]})"
-
     def _checked_constraints(self, value: Any) -> tuple[Constraint, ...]:
         entries = [value] if isinstance(value, Mapping | Constraint) else value
         if not isinstance(entries, list | tuple) or not 1 <= len(entries) <= MAX_CONSTRAINTS:
@@ -313,33 +278,3 @@ class Problem(check.Frozen):
         if (self.operating_input < limit[0]).any() or (self.operating_input > limit[1]).any():
             raise InputError(f"operating_input {self.operating_input.tolist()} lies outside input_limit")
         return limit
-
-    def _lqr_gain(self) -> Array:
-        try:
-            return lqr_gain(self.A, self.B, self.Q, self.R + self.rate_weight, self.N)
-        except np.linalg.LinAlgError:
-            if mode := hidden_mode(self.A, self.B):
-                cause, remedy = "the plant is not stabilisable: no input reaches", "check A and B"
-            elif mode := hidden_mode(self.A.T, self.Q):
-                cause, remedy = "no controller is cheapest: Q gives no weight to", "add a little weight"
-            elif self.N.any():
-                raise InputError("no controller is cheapest: N cancels the cost of a lasting mode; lower N") from None
-            else:
-                raise InputError("the Riccati equation of A, B, Q, R is too ill-conditioned; rescale them") from None
-        raise InputError(f"{cause} {self._mode_text(mode)}; {remedy}")
-
-    def _checked_gain(self, value: ArrayLike) -> Array:
-        K = check.matrix("initial_gain", value, self.m, self.n)
-        if (radius := spectral_radius(self.A - self.B @ K)) >= 1:
-            raise InputError(
-                f"initial_gain does not stabilise the plant: A - BK has spectral radius {radius:.4g}. "
-                "Check its sign (u = -Kx), or leave it out and the learner finds one"
-            )
-        return K
-
-
-def _is_stabilised(plant: Plant, margin: float) -> bool:
-    try:
-        return spectral_radius(plant.A - plant.B @ plant.lqr_gain) < 1 - margin
-    except np.linalg.LinAlgError:
-        return False

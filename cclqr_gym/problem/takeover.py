@@ -7,32 +7,46 @@ from cclqr_gym.core.validation import Array
 
 from .filter import Filter
 
-# The steps over which a correction's effect on the input is kept smooth: it has faded or settled by then.
-HORIZON = 50
-MAX_GROWTH = 1e4  # a controller may be unstable on its own, and the later steps would then drown the earlier ones
+# The input is kept smooth over these steps, each counting less: the reading is taken to stay, and soon will not.
+HORIZON, DISCOUNT = 12, 0.85
 RCOND = 1e-9  # below this share, a direction of the memory has no effect but round-off
+# The weight of a correction's size against the smoothness. Without it, huge entries are used that cancel each other.
+RIDGE = 0.05
 
 
 def takeover_map(K: Array, offset: Array, memory: Filter) -> Array:
     """T such that from z = T·[y; u; 1] the controller's first input at the reading y is u.
 
-    z is what the memory would hold had y and u always been as they are, plus the correction that closes the gap to u
-    and then changes the input least from step to step. A sum takes all of it, and holds it for good. Where the memory
-    cannot move an input, that input's gap remains.
+    z is what the memory would hold had y and u always been as they are, plus a correction that closes the gap to u.
+    A sum takes what it can of that, and holds it for good. The rest is the correction under which the next inputs
+    change least from step to step. Where the memory cannot move an input, that input's gap remains.
     """
-    m, p = len(K), memory.G.shape[1]
+    m, p, eye = len(K), memory.G.shape[1], np.eye(memory.size)
     by_reading, by_memory = K[:, :p], K[:, p:]
     drive = np.column_stack([memory.G, memory.H, memory.drift + memory.F @ memory.start - memory.start])
-    steady = np.linalg.lstsq(np.eye(memory.size) - memory.F, drive, rcond=None)[0]
-    steady[:, -1] += memory.start
-    gap = np.column_stack([-by_reading, -np.eye(m), offset]) - by_memory @ steady
+    z = np.linalg.lstsq(eye - memory.F, drive, rcond=None)[0]
+    z[:, -1] += memory.start
 
-    effects, alone = [by_memory], memory.F - memory.H @ by_memory
-    while len(effects) <= HORIZON + memory.size and np.abs(effects[-1]).max() <= MAX_GROWTH * np.abs(by_memory).max():
+    # Under a steady reading and its own inputs, the controller is u = direct - by_memory·z and z' = alone·z + forcing.
+    direct, present = np.column_stack([-by_reading, np.zeros((m, m)), offset]), np.eye(m, p + m + 1, p)
+    alone = memory.F - memory.H @ by_memory
+    forcing = np.column_stack([memory.G, 0 * memory.H, memory.drift]) + memory.H @ direct
+    effects, discounts = [by_memory], DISCOUNT ** np.arange(HORIZON)[:, None, None]
+    for _ in range(HORIZON):
         effects.append(effects[-1] @ alone)
-    size = np.linalg.norm(np.vstack(effects), axis=0)
-    unit = np.divide(1, size, out=np.zeros_like(size), where=size > 0)  # so that the memory's units do not matter
-    first, changes = by_memory * unit, np.diff(effects, axis=0).reshape(-1, memory.size) * unit
-    correction, free = np.linalg.pinv(first, RCOND), scipy.linalg.null_space(first, RCOND)
-    correction -= free @ scipy.linalg.pinv(changes @ free, atol=RCOND) @ changes @ correction
-    return steady + unit[:, None] * correction @ gap
+    # Each entry is measured by its largest effect, so that the memory's units do not matter.
+    size = np.abs(effects[:-1] * discounts).max(axis=(0, 1))
+    size = np.where(size > 0, size, 1.0)
+    first, changes = by_memory / size, np.vstack(effects[:-1] * discounts)
+
+    sums = scipy.linalg.null_space((eye - alone) * size[:, None] / size, RCOND)  # what it never forgets on its own
+    if sums.size:
+        z = z + sums @ scipy.linalg.pinv(first @ sums, atol=RCOND) @ (direct - by_memory @ z - present) / size[:, None]
+
+    # The input's change in step k is -effects[k]·(z' - z), so this is least squares with the first input fixed.
+    rows = np.vstack([changes @ (alone - eye) / size, RIDGE * eye])
+    wanted = np.vstack([-changes @ ((alone - eye) @ z + forcing), np.zeros_like(z)])
+    correction = np.linalg.pinv(first, RCOND) @ (direct - by_memory @ z - present)
+    free = scipy.linalg.null_space(first, RCOND)
+    correction += free @ np.linalg.pinv(rows @ free) @ (wanted - rows @ correction)
+    return z + correction / size[:, None]

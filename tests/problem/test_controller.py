@@ -151,3 +151,19 @@ def test_its_file(tmp_path):
     path.write_text(path.read_text().replace('"drift"', '"drifts"'))
     with pytest.raises(InputError, match="drift"):
         Controller.load(path)
+
+
+def test_a_takeover_without_a_sum_is_gentler_than_a_plain_switch_even_if_it_is_delayed():
+    controller, y = solve("shower").controller, np.array([35.55])
+    tracked = controller.initial_state()
+    for _ in range(1000):
+        tracked = controller.advance(y, tracked, [7.0])
+    bump = controller.predict(y, tracked)[0].item() - 7
+    for manual_steps in range(6):
+        state, inputs = controller.initial_state(y, [7.0]), [7.0]
+        for _ in range(manual_steps):
+            state = controller.advance(y, state, [7.0])
+        for _ in range(4):
+            u, state = controller.predict(y, state)
+            inputs.append(u.item())
+        assert np.abs(np.diff(inputs)).max() < (1.1 if manual_steps else 0.6) * bump

@@ -6,7 +6,7 @@ import numpy as np
 from accuracy import UAV, train
 from common import Row, random_plant, seconds, verdict
 
-from cclqr_gym import Problem, score, solve
+from cclqr_gym import Problem, load_problem, score, solve
 
 POSITIONS = {"outputs": ["x", "y"], "initial_gain": None}
 VARIANTS = {
@@ -51,3 +51,9 @@ def measure() -> Iterator[Row]:
             "delta + 0.1 points, optimum + 2 %",
             verdict(risk <= 100 * delta + 0.1 and excess <= 2 and not unmet),
         )
+    shower = load_problem("shower")
+    model, elapsed = train(shower, affine=True, seed=SEEDS[0])
+    result, optimum = score(shower, model.controller), solve(shower, affine=True).score.cost
+    here = f"risk {100 * result.risk[0]:.2f} %, cost +{100 * (result.cost / optimum - 1):.1f} %, {elapsed:.0f} s"
+    passed = result.risk[0] <= shower.deltas[0] + 0.001 and result.cost <= 1.02 * optimum
+    yield "NPG on `shower`, affine, delta = 3.5 %", here, "delta + 0.1 points, optimum + 2 %", verdict(passed)

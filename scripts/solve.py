@@ -133,7 +133,7 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if solution.local:
         print("Note: this is the best that a local search found. A cheaper controller may exist.")
     if problem.integral:
-        print("Note: the weights of integral shape the design, and are not in these costs.")
+        print("Note: the weights of integral shape the design, but are left out of these costs and their ranking.")
     if not problem.reduction.exact:
         _print_price_of_sensors(problem, args, solution)
     if not args.affine:
@@ -142,15 +142,17 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
 
 def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
     """What better sensors could save: perfect ones for the same signals, and for every state."""
-    variants = (
-        {"With the same sensors free of noise": problem.replace(sensor_noise=None)}
-        if problem.sensor_noise.any()
-        else {}
-    )
+    plain, found = problem.replace(integral=None) if problem.integral else problem, solution.score
+    if problem.integral:  # the sums' weights are not in the costs, which could then rank the sensors wrongly
+        found = solve(plain, lam=args.lam, affine=args.affine).score
+        print(f"Without integral, the cost would be {found.cost:.7g}. The sensors are compared on that.")
+    variants = {}
+    if problem.sensor_noise.any():
+        variants["With the same sensors free of noise"] = plain.replace(sensor_noise=None)
     if not problem.measures_every_state:
-        variants["With every state measured exactly"] = problem.fully_measured()
-    what, hedge = "cost + lam·risk" if args.lam else "cost", "about " * bool(solution.score.caveats)
-    ours = solution.score.lagrangian(args.lam or 0)
+        variants["With every state measured exactly"] = plain.fully_measured()
+    what, hedge = "cost + lam·risk" if args.lam else "cost", "about " * bool(found.caveats)
+    ours = found.lagrangian(args.lam or 0)
     for name, variant in variants.items():
         try:
             better = solve(variant, lam=args.lam, affine=args.affine).score.lagrangian(args.lam or 0)

@@ -68,26 +68,44 @@ def calibrate(
     """The trimmed actor and its verdict. No measurement counts more than about `budget` steps."""
     budget = max(budget, MIN_BUDGET)
     sensitivity = RiskSensitivity(sampler, actor, lam, affine, min(budget * SENSITIVITY_SHARE, SENSITIVITY_STEPS))
-    burn_in = math.ceil(BURN_IN * sensitivity.correlation_time)
-    if burn_in > max(BURN_IN_SHARE * budget / sampler.copies, FREE_BURN_IN):  # then nothing will be claimed
-        burn_in = max(budget // sampler.copies, FREE_BURN_IN)
+    correlation_time = sensitivity.correlation_time
+    burn_in = _burn_in(correlation_time, budget / sampler.copies)
 
     def measured(actor: Actor, steps: float) -> Measurement:
         return measure(sampler, actor, len(delta), steps, burn_in)
 
-    test = first = measured(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
+    def settled(actor: Actor, steps: float) -> Measurement:
+        """A measurement, repeated if its loop is slower than was thought, as it can be without exploration."""
+        nonlocal burn_in, correlation_time
+        if not (found := measured(actor, steps)).diverged:
+            correlation_time = max(correlation_time, found.correlation_time())
+            longer = _burn_in(correlation_time, budget / sampler.copies)
+            if burn_in < MIN_BURN_IN * correlation_time <= longer:
+                burn_in = longer
+                return measured(actor, steps)
+        return found
+
+    test = first = settled(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
     if not (first.diverged or first.cut_short):
         for_cheap_margin = (MARGIN * lam @ first.error(1) / (MARGIN_COST * abs(first.cost) + 1e-300)) ** 2
         for_small_margin = ((MARGIN * first.error(1) / (MARGIN_SHARE * delta)) ** 2).max()
         steps = float(min(budget, max(for_cheap_margin, for_small_margin, PILOT_STEPS)))
         actor = _trim(actor, first, lam, delta, steps, sensitivity, measured)
-        test = measured(actor, steps)
-    return actor, _verdict(test, delta, burn_in, sensitivity.correlation_time)
+        test = settled(actor, steps)
+    return actor, _verdict(test, delta, burn_in, correlation_time)
+
+
+def _burn_in(correlation_time: float, steps_per_copy: float) -> int:
+    """The burn-in that a loop needs or, if that cannot be afforded, one after which nothing will be claimed."""
+    needed = math.ceil(BURN_IN * correlation_time)
+    return (
+        needed
+        if needed <= max(BURN_IN_SHARE * steps_per_copy, FREE_BURN_IN)
+        else max(int(steps_per_copy), FREE_BURN_IN)
+    )
 
 
 def _verdict(test: Measurement, delta: Array, burn_in: int, correlation_time: float) -> Verdict:
-    if not test.diverged:  # the trim may have slowed the loop
-        correlation_time = max(correlation_time, test.correlation_time())
     bound, tail = np.ones_like(test.risk), (1 - CONFIDENCE) / len(test.risk)
     if not (reason := _why_unknown(test, burn_in, correlation_time)):
         bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])

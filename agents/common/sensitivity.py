@@ -8,6 +8,7 @@ import scipy
 from cclqr_gym.core.validation import Array
 
 from .actor import Actor
+from .estimation.advantages import usual_eta
 from .estimation.batch import Batch
 from .estimation.gradient import policy_gradient
 from .estimation.quadratic_critic import QuadraticCritic
@@ -35,7 +36,7 @@ def is_stationary(sampler: Sampler, actor: Actor, lam: Array | None, affine: boo
             return False
         batch = Batch(rollout, xi, sampler.prior.target, affine)
         rewards = rollout.rewards if lam is None else penalised(rollout, lam)
-        estimates.append(policy_gradient(batch, critic.fit(batch, rewards, 1.0, critic.eta)))
+        estimates.append(policy_gradient(batch, critic.fit(batch, rewards, 1.0, usual_eta(critic, sampler.prior))))
     gradient = np.mean([each.gradient for each in estimates[1:]], axis=0)
     curvature = np.mean([np.diag(each.curvature) for each in estimates[1:]])
     return bool(np.sum(gradient**2) <= 4 * curvature * TOLERANCE * rewards.std())
@@ -56,7 +57,10 @@ class RiskSensitivity:
         for _ in range(2 * math.ceil(steps / size / 2)):
             batch = Batch(*sampler.collect(actor, size), sampler.prior.target, affine)
             rewards = [penalised(batch.rollout, lam), *-violations(batch.rollout, len(lam))]
-            found = [policy_gradient(batch, critic.fit(batch, reward, 1.0, critic.eta)) for reward in rewards]
+            found = [
+                policy_gradient(batch, critic.fit(batch, reward, 1.0, usual_eta(critic, sampler.prior)))
+                for reward in rewards
+            ]
             gradients.append([each.gradient for each in found[1:]])
             curvatures.append(max(np.trace(found[0].curvature) / len(actor.weights), found[0].error, 1e-300))
             correlation_times.append(batch.correlation_time)

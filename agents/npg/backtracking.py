@@ -68,6 +68,7 @@ class Backtracking:
             if self.streak > PATIENCE:
                 raise InputError(
                     "the loop keeps diverging, even under the starting gain. "
-                    "Give a stabilising initial_gain, and check that input_limit leaves the plant controllable"
+                    "Give a stabilising initial_gain, and check that input_limit leaves the plant controllable "
+                    "and that history covers any delay"
                 )
         return self.history[-1].copy()

@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 from cclqr_gym import InputError
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.calibration import calibrate
+from cclqr_gym.agents.common.estimation.advantages import usual_eta
 from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, policy_gradient
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
@@ -68,7 +69,7 @@ class NPG(OnPolicyAlgorithm):
         average: Deliver the "tail" average of the iterates, or the paper's average of the ten "best".
         batch_size: Steps for each update. By default it grows with the run and with the loop's slowness.
         gamma: The discount. By default none, or 0.99 if episodes terminate.
-        gae_lambda: The paper's η. By default it suits the critic.
+        gae_lambda: The paper's η. By default it suits the critic, and is larger if the state is hidden.
         overtime: A run that has not converged by `total_timesteps` goes on, up to this multiple of it.
         history: The past steps whose observations and actions the policy sees too. By default it suits the
             problem's sensors and delays, and is 0 on any other environment.
@@ -152,7 +153,7 @@ class NPG(OnPolicyAlgorithm):
         return Update(actor, batch, float(rewards.mean()), estimate, step)
 
     def _gamma_and_eta(self, training: Training) -> tuple[float, float]:
-        gamma, eta = EPISODIC if training.episodic else (1.0, training.critic.eta)
+        gamma, eta = EPISODIC if training.episodic else (1.0, usual_eta(training.critic, training.prior))
         return gamma if self.gamma is None else self.gamma, eta if self.gae_lambda is None else self.gae_lambda
 
     def _inverse_metric(self, batch: Batch, estimate: GradientEstimate) -> Array:

@@ -82,7 +82,7 @@ class SQP:
             if (point := self.at(coordinates)) is None:
                 return UNSTABLE_COST * unit / scale, np.zeros_like(coordinates)
             loop = point.loop
-            log_total = scipy.special.logsumexp([np.log(max(loop.cost, 1e-300)), *(log_lam + log_risk(loop))])
+            log_total = np.logaddexp.reduce([np.log(max(loop.cost, 1e-300)), *(log_lam + log_risk(loop))])
             by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance, log_total - log_lam)
             slope = point.d_cost * np.exp(-log_total) + by_mean @ point.d_mean + by_variance @ point.d_variance
             return (log_total - np.log(unit)) * unit / scale, slope * unit / scale

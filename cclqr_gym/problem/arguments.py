@@ -50,7 +50,9 @@ def delays(value: Any, m: int, continuous: bool) -> tuple[Array, Array]:
     whole = np.floor(delay + WHOLE)
     fraction = np.where(delay - whole > WHOLE, delay - whole, 0.0)
     if fraction.any() and not continuous:
-        raise InputError(f"delay counts whole steps unless the plant is continuous, but found {delay.tolist()}")
+        raise InputError(
+            f"delay counts whole steps unless the plant is continuous and not yet sampled, but found {delay.tolist()}"
+        )
     return whole.astype(int), fraction
 
 

@@ -201,8 +201,8 @@ class Problem(check.Frozen):
         return found | ({"integral": self.integral} if self.integral else {})
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed."""
-        return Problem(**self._arguments() | changes)
+        """A new problem with some arguments changed. It is the sampled plant, so a new `delay` is whole steps."""
+        return Problem(**self._arguments() | ({"late_B": None} if "delay" in changes else {}) | changes)
 
     def with_delta(self, delta: Any) -> "Problem":
         """The problem with one delta for every constraint, or one for each. None changes nothing."""

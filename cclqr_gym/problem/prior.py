@@ -39,6 +39,7 @@ class PriorKnowledge:
     default_history: int = 0
     unusable_gain: bool = False  # the problem has an initial gain, but on states that are not all measured
     integral: bool = False
+    hidden_state: bool = False  # no window gives the state exactly
 
     @classmethod
     def of(cls, problem: Problem, lam: Array) -> "PriorKnowledge":
@@ -61,6 +62,7 @@ class PriorKnowledge:
             default_history=_default_history(problem),
             unusable_gain=gain is not None and not is_usable,
             integral=bool(problem.integral),
+            hidden_state=not problem.reduction.exact,
         )
 
     @classmethod
@@ -80,7 +82,8 @@ class PriorKnowledge:
             return self
         past = Filter.window(history, self.target, self.operating_input).start
         gain = None if self.initial_gain is None else np.pad(self.initial_gain, ((0, 0), (0, len(past))))
-        return replace(self, target=np.r_[self.target, past], initial_gain=gain, history=history)
+        hidden = self.hidden_state or not self.task  # on an unknown environment, that is what a window is for
+        return replace(self, target=np.r_[self.target, past], initial_gain=gain, history=history, hidden_state=hidden)
 
     def window(self) -> Filter | None:
         """The memory that keeps those steps."""
@@ -91,7 +94,7 @@ def _default_history(problem: Problem) -> int:
     """From counts alone: the steps that it takes to have read as many numbers as there are states, and the delay."""
     has_rate = problem.rate_weight.any() or any(isinstance(limit, RateConstraint) for limit in problem.constraints)
     delay = int((problem.delay + problem.late_B.any(axis=0)).max())
-    if problem.measures_every_state and not problem.sensor_noise.any():
+    if problem.reduction.exact:
         return max(delay, int(has_rate))
     return delay + math.ceil(problem.n / len(problem.outputs)) - 1 + SMOOTHING
 

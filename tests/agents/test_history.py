@@ -89,3 +89,10 @@ def test_the_commands(cclqr, saved, late):
     )
     assert cclqr("evaluate", "lqr", "clqr", "mpc", "solved", "learned", "--steps", 2000)[0] == 0
     assert cclqr("export", "learned", "--out", "c.h")[0] == 0
+
+
+@pytest.mark.slow
+def test_a_slow_hidden_state_does_not_bias_the_gradient():
+    model = NPG("LinearPolicy", ChanceConstrainedLQRVecEnv(512, None, "shower", 1), seed=3).learn(3e7)
+    # With the values alone for advantages it ends 68 % above the optimum.
+    assert score("shower", model.controller).lagrangian(1) < 1.2 * solve("shower", lam=1).score.lagrangian(1)

@@ -141,3 +141,15 @@ def test_the_bound_covers_the_true_risk_as_often_as_it_says(scalar):
         assert not verdict.reason
         covered.append(score(problem, -actor.weights[0, 0]).risk <= verdict.upper_bound)
     assert 0.91 <= np.mean(covered) < 1
+
+
+def test_the_burn_in_follows_a_loop_that_is_slower_without_exploration():
+    # Exploration drowns the reading's slow drift, which then shows only in the test.
+    drifting = Problem(
+        np.diag([0, 0.95]), [1, 0], 1, 1, [1e-4, 0.1], {"q": [1, 1], "epsilon": 3, "delta": 0.1}, C=[1, 1]
+    )
+    sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, drifting, 0), 0)
+    verdict = calibrate(
+        sampler, Actor(np.zeros((1, 2)), np.array([[10.0]])), np.zeros(1), drifting.deltas, False, 10**6
+    )[1]
+    assert verdict.met and not verdict.reason

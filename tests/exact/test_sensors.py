@@ -173,3 +173,8 @@ def test_only_what_needs_memory_has_it(uav, tmp_path):
 def test_bad_input_names_its_cause(uav, keys, message):
     with pytest.raises(InputError, match=message):
         uav.replace(**keys)
+
+
+def test_a_new_delay_replaces_the_old_ones_fraction():
+    shower = load_problem("shower")
+    assert shower.late_B.any() and shower.replace(R=1).late_B.any() and not shower.replace(delay=2).late_B.any()

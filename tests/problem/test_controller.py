@@ -66,7 +66,7 @@ def test_an_unknown_load_moves_neither_the_mean_nor_the_risk(affine):
         simulate(problem, found.controller, 4000, 20, 0, load) for load in (0, [0, -0.3, 0])
     )
     np.testing.assert_allclose(loaded, calm, atol=1e-6)
-    assert np.mean(loaded >= 38.35) == pytest.approx(0.02, abs=0.006) and (loaded.mean() < 37.99) == affine
+    assert np.mean(loaded >= 38.35) == pytest.approx(0.035, abs=0.006) and (loaded.mean() < 37.99) == affine
     without = solve(problem.replace(integral=None), affine=affine).controller
     assert simulate(problem, without, 500, 10, 0, [0, -0.3, 0])[1].mean() < 37.95
 

@@ -6,9 +6,13 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.prior import PriorKnowledge
 
 from .batch import Batch
 from .kernels import discounted_sums
+
+# Values of a window miss what it hides of the state, and bias the gradient. Advantages then lean on the rewards.
+HIDDEN_STATE_ETA = 0.95
 
 
 class Critic(Protocol):
@@ -22,6 +26,11 @@ class Critic(Protocol):
 
     def predict(self, z: Array) -> Array:
         """The value of each column."""
+
+
+def usual_eta(critic: Critic, prior: PriorKnowledge) -> float:
+    """The GAE weight that suits a critic, and what it gets to see."""
+    return max(critic.eta, HIDDEN_STATE_ETA) if prior.hidden_state else critic.eta
 
 
 def advantages(

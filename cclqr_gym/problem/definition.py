@@ -202,7 +202,9 @@ class Problem(check.Frozen):
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed. It is the sampled plant, so a new `delay` is whole steps."""
-        return Problem(**self._arguments() | ({"late_B": None} if "delay" in changes else {}) | changes)
+        if "delay" in changes:
+            changes.setdefault("late_B", None)
+        return Problem(**self._arguments() | changes)
 
     def with_delta(self, delta: Any) -> "Problem":
         """The problem with one delta for every constraint, or one for each. None changes nothing."""

@@ -103,7 +103,10 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
         of_risk.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
     if not loop.signals.linear.all():
         of_risk.append("a nonlinear constraint has no closed-form risk")
-    of_both = _saturation(problem, loop, limits) + [RUNS_AWAY] * _may_run_away(problem, limits) if limits else []
+    of_both = []
+    if limits:
+        low, high = np.max(limits, axis=0)[0], np.min(limits, axis=0)[1]
+        of_both = _saturation(problem, loop, low, high) + [RUNS_AWAY] * _may_run_away(problem, low, high)
     cost_error, risk_error = loop.round_off()
     if not cost_error <= DIGITS * loop.cost + 1e-300:
         of_both.append("round-off blurs the figures: the loop is nearly unstable, or the plant is badly scaled")
@@ -112,10 +115,10 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
     return Score(loop.cost, loop.risk, (*of_risk, *of_both), not of_both)
 
 
-def _saturation(problem: Problem, loop: ClosedLoop, limits: list[Array]) -> list[str]:
+def _saturation(problem: Problem, loop: ClosedLoop, low: Array, high: Array) -> list[str]:
     """A caveat if the inputs reach their limits, the plant's or the controller's own, often enough to matter."""
     std, mean = np.sqrt(np.maximum(np.diag(loop.U), 1e-200)), problem.operating_input + loop.u
-    below, above = (mean - np.max(limits, axis=0)[0]) / std, (np.min(limits, axis=0)[1] - mean) / std
+    below, above = (mean - low) / std, (high - mean) / std
     if isinstance(problem.noise, Gaussian):
         share = float((tail(above) + tail(below)).max())
         caveat = f"the figures ignore input_limit, which binds in {100 * share:.2g} % of the steps"
@@ -127,9 +130,8 @@ def _saturation(problem: Problem, loop: ClosedLoop, limits: list[Array]) -> list
     return [caveat]
 
 
-def _may_run_away(problem: Problem, limits: list[Array]) -> bool:
+def _may_run_away(problem: Problem, low: Array, high: Array) -> bool:
     """Whether the noise can carry an unstable mode to where even the full input no longer brings it back."""
-    low, high = np.max(limits, axis=0)[0], np.min(limits, axis=0)[1]
     authority = np.minimum(high - problem.operating_input, problem.operating_input - low)
     values, left = np.linalg.eig(problem.A.T)
     growth, modes = np.abs(values[np.abs(values) > 1 + NEGLIGIBLE]), left.T[np.abs(values) > 1 + NEGLIGIBLE]

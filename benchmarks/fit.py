@@ -1,8 +1,7 @@
 """How often `fit` keeps delta on the true plant, at what cost, and how long a million rows take."""
 
-import contextlib
-import io
-import json
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,12 +10,20 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
+from cclqr_gym.core.storage import json_bytes
 from cclqr_gym.fitting import fit
 from cclqr_gym.noise import Gaussian
-from cclqr_gym.scripts.cli import main
 from cclqr_gym.tables.logs import Log
 
 LOGS, ROWS = 20, 10_000
+# The command, and then Linux's figure for the process's peak memory.
+MEASURED_RUN = """
+import sys
+from cclqr_gym.scripts.cli import main
+status = main()
+print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")))
+sys.exit(status)
+"""
 
 
 def record(problem: Problem, rows: int, dither: float, seeds: range) -> np.ndarray:
@@ -52,23 +59,30 @@ def trial(name: str, dither: float, affine: bool = False, logs: int = LOGS) -> t
     return kept, float(np.median(costs))
 
 
-def million_rows() -> float:
-    """The seconds of the whole command, from a CSV file to the run folder."""
-    problem = load_problem("uav")
-    values = np.concatenate(record(problem, ROWS, 5.0, range(100)))
+def whole_command(values: np.ndarray, task: dict[str, Any]) -> tuple[float, float]:
+    """The seconds and the peak megabytes of `cclqr fit --affine`, from a CSV file to the run folder."""
     with tempfile.TemporaryDirectory() as name:
-        log, task = Path(name, "log.csv"), Path(name, "task.json")
+        log, file = Path(name, "log.csv"), Path(name, "task.json")
         rows = np.arange(len(values))
         table = np.column_stack([0.5 * (rows + rows // ROWS), values])  # a gap parts the recordings
-        header = ",".join(["time", *problem.states, *problem.inputs])
+        header = ",".join(["time", *task.get("states", task.get("outputs")), *task["inputs"]])
         np.savetxt(log, table, fmt="%.8g", delimiter=",", header=header, comments="")
-        task.write_text(json.dumps(task_of(problem)))
+        file.write_bytes(json_bytes(task))
+        command = [
+            sys.executable,
+            "-c",
+            MEASURED_RUN,
+            "fit",
+            log,
+            "--problem",
+            file,
+            "--affine",
+            "--out",
+            Path(name, "run"),
+        ]
         start = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            status = main(["fit", str(log), "--problem", str(task), "--out", str(Path(name, "run"))])
-        if status:
-            raise RuntimeError(f"fit ended with status {status}")
-        return time.perf_counter() - start
+        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        return time.perf_counter() - start, float(printed.split()[-2]) / 1024
 
 
 def measure() -> list[tuple[str, str, str, str]]:
@@ -85,6 +99,15 @@ def measure() -> list[tuple[str, str, str, str]]:
     kept, _ = trial("uav-wind", 5.0)
     work = f"fit, {LOGS} logs in skewed wind, delta 1 %"
     rows.append((work, f"{kept} keep delta", "17 keep delta", verdict(kept >= 17)))
-    seconds = million_rows()
-    rows.append(("fit, a CSV log of 1,000,000 rows", f"{seconds:.1f} s", "under 30 s", verdict(seconds < 30)))
+    from fit_memory import heater, task_for
+
+    uav = load_problem("uav")
+    for name, task, logs in (
+        ("the UAV", task_of(uav), record(uav, ROWS, 5.0, range(100))),
+        ("the heater", task_for(heater(0)[0]), [heater(seed)[1] for seed in range(100)]),
+    ):
+        for count, allowed in ((1, 30), (100, 120)):
+            seconds, megabytes = whole_command(np.concatenate(logs[:count]), task)
+            work, met = f"fit, a CSV log of {name}, {count * ROWS:,} rows", seconds < allowed and megabytes < 2048
+            rows.append((work, f"{seconds:.1f} s, {megabytes:.0f} MB", f"{allowed} s, 2 GB", verdict(met)))
     return rows

@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 
-SECTIONS = ("speed", "mpc", "peers", "scaling", "accuracy", "plants", "sensors", "fit")
+SECTIONS = ("speed", "mpc", "peers", "scaling", "accuracy", "plants", "sensors", "fit", "fit_memory")
 
 
 def main(sections: list[str]) -> None:

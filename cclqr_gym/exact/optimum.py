@@ -64,19 +64,23 @@ def solve(
     problem = load_problem(problem).with_delta(delta)
     require_linear(problem, "the Riccati search")
     noise = exploration_covariance(problem, exploration)
-    solution = _design(problem, lam, problem.deltas, affine, noise)
+    solution = riccati_design(problem, lam, problem.deltas, affine, noise)
     excess = solution.score.risk / problem.deltas - 1
     if lam is None and not solution.score.caveats and excess.max() > 0:
         # The design is for the reduction and the score for the true loop, and an ill-conditioned filter parts them.
-        solution = _design(problem, None, problem.deltas / (1 + 2 * np.maximum(excess, 0)), affine, noise)
+        solution = riccati_design(problem, None, problem.deltas / (1 + 2 * np.maximum(excess, 0)), affine, noise)
     return solution
 
 
-def _design(problem: Problem, lam: ArrayLike | None, deltas: Array, affine: bool, noise: Array) -> Solution:
-    riccati = RiccatiParametrization(problem.reduction, noise, affine)
+def riccati_design(
+    problem: Problem, lam: ArrayLike | None, deltas: Array, affine: bool, noise: Array, softening: Array | None = None
+) -> Solution:
+    """The optimum for the problem's reduction, with any further weight, `softening`, on the inputs' spread."""
+    riccati = RiccatiParametrization(problem.reduction, noise, affine, softening)
     search, local = SQP(riccati), not affine and has_mean(problem)
     if local:
-        search = SQP(GainParametrization(riccati.plant, noise, [p.loop.K for _, p in search.reachable_starts()]))
+        gains = [point.loop.K for _, point in search.reachable_starts()]
+        search = SQP(GainParametrization(riccati.plant, noise, gains, np.eye(riccati.plant.n), affine=False))
     if lam is None:
         linear = None if has_mean(problem) else dual_optimum(riccati, deltas)
         point, lagrange, stationary = search.constrained(deltas, linear)

@@ -56,8 +56,8 @@ class RiccatiParametrization:
     the least cost for each spread of the signals. So the optimum is one of them.
     """
 
-    def __init__(self, reduction: Reduction, exploration: Array, affine: bool) -> None:
-        plant = reduction.plant
+    def __init__(self, reduction: Reduction, exploration: Array, affine: bool, softening: Array | None = None) -> None:
+        plant = reduction.plant.softened(softening)
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
         self.count = count = len(plant.constraints)
         loop = ClosedLoop(plant, self.signals, plant.lqr_gain, np.zeros(plant.m), exploration)
@@ -134,29 +134,39 @@ class RiccatiParametrization:
 
 
 class GainParametrization:
-    """Every gain, for a linear controller under noise with a mean: there the gain moves the mean too."""
+    """Every gain on the `reading` of the state, about the first of the stabilising `gains`; any offset if `affine`.
 
-    def __init__(self, plant: Plant, exploration: Array, gains: list[Array]) -> None:
+    It serves where the optimum is no LQR gain: under noise with a mean, which the gain of a linear controller moves
+    too, and for a controller that may keep no memory.
+    """
+
+    def __init__(self, plant: Plant, exploration: Array, gains: list[Array], reading: Array, affine: bool) -> None:
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
-        loop = ClosedLoop(plant, self.signals, plant.lqr_gain, np.zeros(plant.m), exploration)
+        self.reading, self.centre = reading, gains[0]
+        loop = ClosedLoop(plant, self.signals, self.centre @ reading, np.zeros(plant.m), exploration)
         self.cost_scale = loop.cost or 1.0
         H = loop.curvature_and_error(plant.Q, plant.R, plant.N)[0]
         self.left = GAIN_UNIT * np.sqrt(self.cost_scale) * whitener(H).T
-        self.right = whitener(loop.S + np.outer(loop.x, loop.x))
-        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (plant.m * plant.n)
+        self.right = whitener(reading @ (loop.S + np.outer(loop.x, loop.x)) @ reading.T)
+        moves = self._steady_by_shift(loop)
+        self.shifts = np.sqrt(self.cost_scale) * whitener(moves.T @ plant.mean_weight @ moves).T[:, : affine * plant.m]
+        offsets = np.zeros(self.shifts.shape[1])
+        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (self.centre.size + len(offsets))
         inverses = np.linalg.pinv(self.left), np.linalg.pinv(self.right)
-        self.starts = [(inverses[0] @ (K - plant.lqr_gain) @ inverses[1]).ravel() for K in gains]
+        self.starts = [np.r_[(inverses[0] @ (K - self.centre) @ inverses[1]).ravel(), offsets] for K in gains]
 
     def at(self, coordinates: Array) -> Point:
-        plant = self.plant
-        K = plant.lqr_gain + self.left @ coordinates.reshape(plant.m, plant.n) @ self.right
+        plant, (of_gain, of_shift) = self.plant, np.split(coordinates, [self.centre.size])
+        K = (self.centre + self.left @ of_gain.reshape(self.centre.shape) @ self.right) @ self.reading
         if spectral_radius(plant.A - plant.B @ K) >= 1:
             raise np.linalg.LinAlgError("the gain does not stabilise")
-        loop = ClosedLoop(plant, self.signals, K, np.zeros(plant.m), self.exploration)
+        loop = ClosedLoop(plant, self.signals, K, self.shifts @ of_shift, self.exploration)
         each, none = np.eye(len(loop.mean)), np.zeros(len(loop.mean))
+        moves, signals = self._steady_by_shift(loop) @ self.shifts, np.hstack([self.signals.q, self.signals.r])
 
         def slope(of_cost: float, of_mean: Array, of_variance: Array) -> Array:
-            return (self.left.T @ loop.gradient(of_cost, of_mean, of_variance) @ self.right.T).ravel()
+            by_gain = self.left.T @ loop.gradient(of_cost, of_mean, of_variance) @ self.reading.T @ self.right.T
+            return np.r_[by_gain.ravel(), (2 * of_cost * plant.mean_weight @ loop.steady + of_mean @ signals) @ moves]
 
         return Point(
             loop,
@@ -164,6 +174,11 @@ class GainParametrization:
             d_mean=np.array([slope(0.0, one, none) for one in each]),
             d_variance=np.array([slope(0.0, none, one) for one in each]),
         )
+
+    def _steady_by_shift(self, loop: ClosedLoop) -> Array:
+        """How the steady [x; u] moves with the offset."""
+        x = np.linalg.solve(np.eye(self.plant.n) - loop.closed, self.plant.B)
+        return np.vstack([x, np.eye(self.plant.m) - loop.K @ x])
 
     def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
         return []

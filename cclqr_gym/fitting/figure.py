@@ -1,36 +1,104 @@
 """`fit.png`: whether to believe a fitted model."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cclqr_gym.core import figures
-from cclqr_gym.problem.definition import Problem
+from cclqr_gym.core.figures import BLUE, GREEN, MAX_PANELS, ORANGE, PURPLE, RED, SKY, literal
+from cclqr_gym.core.validation import Array
 
-from .identification import HeldOut, Model
+from .design.advice import settling_steps
+from .design.draws import Draws
+from .identification.validation import LAGS
+
+if TYPE_CHECKING:
+    from .pipeline import Fit
 
 SHOWN_ROWS = 200  # beyond this, single steps can no longer be told apart
+BAND, DRAWS = 0.95, 200  # the share of the plausible step responses that a band holds, and enough to draw its edges
+WIDEST = 2.5  # times the model's largest response
+BARS, PANEL_POINTS = 0.7, 220  # the share of a lag that its bars take, and about the width of a panel
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 
 
-def fit_figure(problem: Problem, model: Model, held_out: HeldOut) -> Figure:
-    """For the first few states, the held-out predictions and the residuals' autocorrelation."""
-    rows = held_out.rows[:SHOWN_ROWS]
-    shown = problem.states[: figures.MAX_PANELS]
-    figure, grid = figures.new_figure(len(shown), 2, size=(5.6, 3.2 if len(shown) == 1 else 2.4))
-    figure.suptitle(figures.literal(f"{problem.name}: held-out predictions, and residuals"))
-    correlation, lines = model.autocorrelation, model.log.lines[rows]
-    chance = 2 / np.sqrt(len(model.residuals))
-    for i, (name, left, right) in enumerate(zip(shown, grid[::2], grid[1::2], strict=True)):
-        left.plot(lines, model.log.values[rows, i], color="0.7", linewidth=3, label="measured")
-        for (steps, x), colour in zip(held_out.predicted.items(), (figures.BLUE, figures.ORANGE), strict=False):
-            label = f"{steps} step{'s' * (steps > 1)} ahead"
-            left.plot(lines, x[:SHOWN_ROWS, i], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1))
-        left.set_ylabel(figures.literal(name))
-        right.axhspan(-chance, chance, color=figures.SKY, alpha=0.4, linewidth=0, label="chance (95 %)")
-        right.bar(np.arange(1, len(correlation) + 1), correlation[:, i], color=figures.BLUE, width=0.5)
-        right.set_ylabel("autocorrelation")
-        right.locator_params(axis="x", integer=True)
-    for axes in grid[:2]:
-        axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98))
-    grid[-2].set_xlabel("line of the log")
-    grid[-1].set_xlabel("lag (steps)")
+def fit_figure(fitted: "Fit") -> Figure:
+    """A row for each of the first few readings: held-out predictions, step responses, and the residuals' two tests."""
+    problem, model = fitted.problem, fitted.model
+    readings, inputs = problem.outputs[:MAX_PANELS], [literal(name) for name in problem.inputs[:MAX_PANELS]]
+    figure, grid = figures.new_figure(len(readings), 4, size=(4.1, 3.6 if len(readings) == 1 else 2.7))
+    delays = ", ".join(map(str, model.delay[:MAX_PANELS]))
+    more = len(problem.outputs) > MAX_PANELS or problem.m > MAX_PANELS
+    shown = f" (the first {len(readings)} readings and {len(inputs)} inputs)" * more
+    figure.suptitle(literal(f"{problem.name}: order {model.order}, dead time {delays}{shown}"))
+    responses, bands = _step_responses(fitted)
+    found = fitted.correlations
+    for i, name in enumerate(readings):
+        predictions, steps, own, crossed = grid[4 * i : 4 * i + 4]
+        predictions.set_ylabel(literal(name))
+        _draw_predictions(predictions, fitted, i)
+        for j, (label, colour) in enumerate(zip(inputs, COLOURS, strict=False)):
+            steps.plot(responses[:, i, j], color=colour, linewidth=1.3, label=f" {label}")
+            steps.fill_between(range(len(responses)), *bands[:, :, i, j], color=colour, alpha=0.22, linewidth=0)
+        steps.axhline(0, color="0.5", linewidth=0.6)
+        steps.set_title(f"Step response, with {100 * BAND:g} % of the plausible ones", fontsize="medium")
+        _draw_test(own, "Residuals against their past", found.own[:, i, None], fitted)
+        _draw_test(crossed, "Residuals against past inputs", found.inputs[:, i, :MAX_PANELS], fitted)
+    for axes in grid[:4]:
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize="x-small", framealpha=0.8, edgecolor="none")
+    rise = "steps after the input rose by 1" if problem.m == 1 else "steps after an input rose by its logged deviation"
+    for axes, label in zip(grid[-4:], ("row of the log", rise, "lag (steps)", "lag (steps)"), strict=True):
+        axes.set_xlabel(label)
     return figure
+
+
+def _step_responses(fitted: "Fit") -> tuple[Array, Array]:
+    """The model's, and the edges of the rival's draws. Several inputs share axes, so each step has its own size."""
+    model, record = fitted.model, fitted.model.record
+    rival, steps = fitted.identification.rival or model, settling_steps(model)
+    sizes = record.spread[record.p : record.p + record.m] if record.m > 1 else 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        drawn = rival.step_responses(steps, Draws(rival, (1 + BAND) / 2, DRAWS, seed=0).coefficients)
+        edges = np.quantile(drawn[..., :MAX_PANELS, :], [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)
+    responses = model.step_responses(steps)[:, :MAX_PANELS] * sizes
+    reach = WIDEST * np.abs(responses).max(axis=(0, 2))[:, None]  # draws that run away would flatten all else
+    return responses, np.clip(edges * sizes, -reach, reach)
+
+
+def _draw_predictions(axes: Axes, fitted: "Fit", reading: int) -> None:
+    test = fitted.held_out
+    rows = test.rows[:SHOWN_ROWS]
+    axes.plot(rows + 1, fitted.log.values[rows, reading], color="0.7", linewidth=3, label="measured")
+    for (steps, x), colour in zip(test.predicted.items(), COLOURS, strict=False):
+        label = f"{steps} step{'s' * (steps > 1)} ahead"
+        axes.plot(rows + 1, x[:SHOWN_ROWS, reading], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1))
+    title = "Held out"
+    if test.error:
+        ahead = max(test.error)
+        title += (
+            f": {ahead}-step error {test.error[ahead][reading]:.2g} (unchanged: {test.no_change[ahead][reading]:.2g})"
+        )
+    axes.set_title(title, fontsize="medium")
+    axes.locator_params(axis="x", nbins=5)
+
+
+def _draw_test(axes: Axes, title: str, correlations: Array, fitted: "Fit") -> None:
+    """Bars of correlations, a column of them in each colour, against what chance gives and what fails the test."""
+    limit, chance, count = fitted.correlations.limit, 2 / np.sqrt(len(fitted.model.rows)), correlations.shape[1]
+    axes.axhspan(-chance, chance, color=SKY, alpha=0.3, linewidth=0, label="chance (95 %)")
+    axes.axhline(limit, color=RED, linestyle="--", linewidth=0.8, label="limit")
+    axes.axhline(-limit, color=RED, linestyle="--", linewidth=0.8)
+    for j, (column, colour) in enumerate(zip(correlations.T, COLOURS, strict=False)):
+        lags = np.arange(1, len(column) + 1) + BARS * (j - (count - 1) / 2) / count
+        axes.vlines(lags, 0, column, color=colour, linewidth=BARS * PANEL_POINTS / (count * max(len(column), LAGS)))
+    worst = np.abs(correlations).max()
+    axes.set_ylim(np.array([-1.15, 1.7]) * max(limit, worst))
+    axes.set_title(
+        f"{title}: {'FAILED' if worst > limit else 'passed'}",
+        fontsize="medium",
+        color=RED if worst > limit else "black",
+    )
+    axes.locator_params(axis="x", integer=True)

@@ -1,78 +1,121 @@
-"""From a measured log and a task to a complete problem, and on to a controller."""
+"""From measured logs and a task to a complete problem, and on to a controller."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (so that its BLAS is among those that are limited)
+from threadpoolctl import threadpool_limits
 
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.files.task import TaskSource, load_task
-from cclqr_gym.problem.noise import Recorded
-from cclqr_gym.tables.logs import Log, read_log
+from cclqr_gym.problem.files.task import Task, TaskSource, load_task, whole_steps
+from cclqr_gym.tables.logs import SAME_PERIOD, Log, joined, read_log
 
-from . import tightening
-from .identification import HeldOut, Model, held_out
+from .design.softening import Design, design
+from .identification.identify import Identification, Structure, identify
+from .identification.model import Model
+from .identification.record import Record
+from .identification.validation import Correlations, HeldOut, correlations, held_out, validation_notes
+from .restating import fitted_problem
 from .set_point import set_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-# The numbers kept as the problem's noise: a file of a few megabytes, which every command loads quickly.
-MAX_NOISE_VALUES = 200_000
 # The ratios between units of time, in which a task and its log may differ.
 TIME_UNITS = (1e3, 1e6, 1e9, 60, 3600, 86400, 24, 1440)
-# A stated period within this share of the log's is the same, up to a clock's drift and rounding.
-SAME_PERIOD = 0.05
-# Held-out errors this many times the residuals are more than sampling would give.
-OVERFITTED = 2
+MAX_ORDER = 100  # hidden states; no log shows more, and each takes longer to find than the last
+
+LogSource = str | PathLike[str] | Log
+Progress = Callable[[str], object]
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The identified `problem`, the `model` behind it, its `held_out` test, and warnings for the user."""
+    """The identified `problem`, whose `n` is the order and whose `delay` the dead times, and warnings for the user.
+
+    `held_out` and `correlations` are the tests of the `model`. `outline` is the task at its set point.
+    """
 
     problem: Problem
-    model: Model
+    identification: Identification
     held_out: HeldOut
     notes: tuple[str, ...]
+    log: Log
+    outline: Problem
+    correlations: Correlations
 
-    def design(self, *, affine: bool = False, confidence: float | str = 0.95, seed: int = 0) -> tightening.Design:
-        """A controller that keeps each delta on the true plant with the given confidence."""
-        return tightening.design(self.problem, self.model, affine=affine, confidence=confidence, seed=seed)
+    @property
+    def model(self) -> Model:
+        return self.identification.model
+
+    def design(
+        self,
+        *,
+        affine: bool = False,
+        confidence: float | str = 0.95,
+        seed: int = 0,
+        memory: bool = True,
+        progress: Progress | None = None,
+    ) -> Design:
+        """A controller that is stable and keeps each delta on the true plant, with the given confidence.
+
+        Without `memory` it is a plain gain on the readings, whatever the plant's order and dead time.
+
+        Raises:
+            InfeasibleError: The log vouches for no such controller. It says what to record, or to change.
+        """
+        with threadpool_limits(1):
+            return design(
+                self.problem, self.outline, self.identification, affine, memory, confidence, seed, progress or _silent
+            )
 
     def figure(self) -> "Figure":
         """The picture of the model's tests."""
         from .figure import fit_figure
 
-        return fit_figure(self.problem, self.model, self.held_out)
+        return fit_figure(self)
 
 
-def fit(log: str | PathLike[str] | Log, task: TaskSource, *, delta: Any = None, **reading: Any) -> Fit:
-    """Identify the plant behind a log.
+def fit(
+    log: LogSource | Sequence[LogSource],
+    task: TaskSource,
+    *,
+    delta: Any = None,
+    order: int | None = None,
+    delay: Any = None,
+    progress: Progress | None = None,
+    **reading: Any,
+) -> Fit:
+    """Identify the plant behind a log, or behind several logs of one plant.
 
     Args:
-        log: A file, or a `Log` whose columns are the task's states, inputs and disturbances in that order.
+        log: A file, or a `Log` whose columns are the task's readings, inputs and disturbances in that order.
         task: A problem file without A, B and noise, or a mapping with its keys.
         delta: Replaces the task's own deltas.
+        order: The model's states, the readings among them, but not the delay. By default the data decide.
+        delay: The steps before an input acts: one number, or one for each. By default the task's, or the data decide.
+        progress: Is told what is being worked on, as each stage begins.
         reading: The options of `read_log`.
     """
-    wanted = load_task(task, delta)
+    wanted, progress = load_task(task, delta), progress or _silent
     outline = wanted.outline
-    log = log if isinstance(log, Log) else read_log(log, wanted.columns, **reading)
-    if log.values.shape[1] != len(wanted.columns):
-        raise InputError(f"the log must have the columns {', '.join(wanted.columns)}, and no others")
-    model = Model(log, wanted.columns, outline.n, outline.m)
-    test = held_out(model)
-    notes = [*wanted.notes, *log.notes, *model.warnings()]
-    if (worse := test.error[1] / model.error).max() > OVERFITTED:
-        notes.append(
-            f"{outline.states[worse.argmax()]!r} is predicted {worse.max():.2g} times worse on the "
-            "held-out rows than on the rest: the plant changed, is not linear, or was excited only late"
-        )
+    structure = Structure(
+        None if order is None else check.count("order", order, 1, outline.n + MAX_ORDER),
+        wanted.delay if delay is None else whole_steps(delay, outline.m),
+    )
+    log = _read(log, wanted, reading, progress)
+    record = Record.of(log, wanted.columns, outline.n, outline.m)
+    with threadpool_limits(1):  # the matrices are many and small, and threads only wait for one another
+        progress("finding the dead time and the order")
+        found = identify(record, structure)
+        progress("testing the model")
+        model, test, residuals = found.model, held_out(record, structure), correlations(found.model)
+    notes = [*wanted.notes, *log.notes, *found.notes, *validation_notes(model, residuals, test, log, structure)]
     if wanted.disturbances:
         notes.append(
             "the measured disturbances count as noise. This controller allows for their order in time; "
@@ -80,28 +123,28 @@ def fit(log: str | PathLike[str] | Log, task: TaskSource, *, delta: Any = None, 
         )
     target, operating_input, drift = set_point(wanted, model, notes)
     dt = _period(outline.dt, log.dt, notes)
-    try:
-        problem = outline.replace(
-            A=model.A,
-            B=model.B,
-            noise=Recorded(_kept(model.noise) + drift),
-            target=target,
-            operating_input=operating_input,
-            initial_gain=wanted.initial_gain,
-            dt=dt,
-            time_unit=_time_unit(outline, log, dt),
-        )
-    except InputError as error:
-        raise InputError(f"on the fitted plant, {error}") from None
-    return Fit(problem, model, test, tuple(notes))
+    unit = _time_unit(outline, log, dt)
+    outline = outline.replace(target=target, operating_input=operating_input, dt=dt, time_unit=unit)
+    problem = fitted_problem(wanted, outline, model, drift, notes)
+    return Fit(problem, found, test, tuple(notes), log, outline, residuals)
 
 
-def _kept(noise: Array) -> Array:
-    """The noise with no mean. Of a long record, a random part: a regular one could follow a cycle."""
-    if noise.size > MAX_NOISE_VALUES:
-        rows = np.random.default_rng(0).choice(len(noise), MAX_NOISE_VALUES // noise.shape[1], replace=False)
-        noise = noise[np.sort(rows)]
-    return noise - noise.mean(axis=0)
+def _silent(stage: str) -> None:
+    pass
+
+
+def _read(source: LogSource | Sequence[LogSource], task: Task, reading: dict[str, Any], progress: Progress) -> Log:
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    logs, names = list[Log](), list[str]()
+    if not sources or not all(isinstance(each, str | PathLike | Log) for each in sources):
+        raise InputError("log must be a file, a Log, or a list of them; Log.from_array makes one from rows")
+    for each in sources:
+        names.append(f"log {len(logs) + 1}" if isinstance(each, Log) else str(each))
+        progress(f"reading {names[-1]}")
+        logs.append(each if isinstance(each, Log) else read_log(each, task.columns, **reading))
+        if logs[-1].values.shape[1] != len(task.columns):
+            raise InputError(f"the log must have the columns {', '.join(task.columns)}, and no others")
+    return joined(logs, names)
 
 
 def _period(stated: float | None, logged: float | None, notes: list[str]) -> float | None:

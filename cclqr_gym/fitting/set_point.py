@@ -8,7 +8,7 @@ from cclqr_gym.core.linalg import factor, whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files.task import Task
 
-from .identification import Model
+from .identification.model import Model
 
 # A drift counts as real if chance alone would give one as large less often than this.
 CHANCE = 1e-3
@@ -21,20 +21,21 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
 
     A drift that the log cannot tell from zero is given as zero: it would only slow the exact solver.
     """
-    n, m, outline = model.n, model.m, task.outline
+    record, outline = model.record, task.outline
+    n, m = outline.n, outline.m
     x, u, origin = task.target, task.operating_input, np.zeros(n)
     if x is None and not _far(model, origin).any():
         x = origin
         u = np.zeros(m) if u is None and _holds(model, x, np.zeros(m)) and _allowed(task, np.zeros(m)) else u
     if x is None:
-        x, u = _nearest_steady(task, model, model.mean[:n], u)
+        x, u = _nearest_steady(task, model, record.mean[:n], u)
         notes.append(
             f"the task has no target and the log is far from zero, so the target is the steady state "
             f"{_listed(outline.states, x)}. Give target to hold another"
         )
     elif u is None:
-        mean = model.mean[n : n + m]
-        weight, scale = _weight(model), model.spread[n : n + m]
+        mean = record.mean[n : n + m]
+        weight, scale = _weight(model), record.spread[n : n + m]
         u = mean - scale * np.linalg.lstsq(weight @ model.B * scale, weight @ _drift(model, x, mean))[0]
         if not _holds(model, x, u):
             x, u = _nearest_steady(task, model, x, None)
@@ -50,7 +51,7 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
     for i in np.flatnonzero(_far(model, x))[:1]:
         notes.append(
             f"the target of {outline.states[i]!r} is {x[i]:.4g}, but the log covers only "
-            f"{model.range[0][i]:.4g} to {model.range[1][i]:.4g}. The plant may behave otherwise there"
+            f"{record.range[0, i]:.4g} to {record.range[1, i]:.4g}. The plant may behave otherwise there"
         )
     if _holds(model, x, u):
         return x, u, origin
@@ -68,12 +69,12 @@ def _drift(model: Model, x: Array, u: Array) -> Array:
 def _weight(model: Model) -> Array:
     """Whitens the residuals. A direction that they never take is known to round-off, not ignored."""
     covariance = np.atleast_2d(np.cov(model.residuals, rowvar=False))
-    return whitener(covariance + np.diag(1e-8 * np.diag(covariance) + model.round_off**2))
+    return whitener(covariance + np.diag(1e-8 * np.diag(covariance) + model.record.round_off**2))
 
 
 def _holds(model: Model, x: Array, u: Array) -> bool:
     distance = np.sum((_weight(model) @ _drift(model, x, u)) ** 2) / model.leverage(x, u)
-    return bool(distance <= scipy.special.chdtri(model.n, CHANCE))
+    return bool(distance <= scipy.special.chdtri(len(x), CHANCE))
 
 
 def _allowed(task: Task, u: Array) -> bool:
@@ -82,15 +83,15 @@ def _allowed(task: Task, u: Array) -> bool:
 
 
 def _far(model: Model, x: Array) -> Array:
-    low, high = (side[: model.n] for side in model.range)
+    low, high = model.record.range[:, : len(x)]
     return np.maximum(low - x, x - high) > NEAR * (high - low)
 
 
 def _nearest_steady(task: Task, model: Model, x: Array, u: Array | None) -> tuple[Array, Array]:
     """The steady state nearest to x by Q. Moving there changes every controller's cost by one constant."""
-    n, m = model.n, model.m
-    start = np.r_[x, model.mean[n : n + m] if u is None else u]
-    scale = model.spread[: n + m] * np.r_[np.ones(n), np.full(m, u is None)]
+    record, n, m = model.record, task.outline.n, task.outline.m
+    start = np.r_[x, record.mean[n : n + m] if u is None else u]
+    scale = record.spread[: n + m] * np.r_[np.ones(n), np.full(m, u is None)]
     balance = np.hstack([model.A - np.eye(n), model.B]) * scale / scale[:n, None]
     move = -np.linalg.lstsq(balance, _drift(model, start[:n], start[n:]) / scale[:n])[0]
     if u is None:

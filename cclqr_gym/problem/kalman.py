@@ -29,6 +29,8 @@ def kalman(A: Array, C: Array, W: Array, V: Array, variance: Array) -> Estimator
 
     Raises `numpy.linalg.LinAlgError` if no filter is stable.
     """
+    if (found := _without_error(A, C, W, V)) is not None:
+        return found
     of_state = np.where(variance > 0, variance, variance.max() or 1.0)
     of_reading = C**2 @ of_state + np.diag(V)
     x_unit, y_unit = np.sqrt(of_state), np.sqrt(of_reading)
@@ -52,3 +54,14 @@ def kalman(A: Array, C: Array, W: Array, V: Array, variance: Array) -> Estimator
                 gain * x_unit[:, None] / y_unit, innovation * np.outer(y_unit, y_unit), error * np.outer(x_unit, x_unit)
             )
     raise np.linalg.LinAlgError("no filter is stable")
+
+
+def _without_error(A: Array, C: Array, W: Array, V: Array) -> Estimator | None:
+    """The exact filter where perfect sensors read the first states, and the rest are a stable, noiseless memory.
+
+    A model that was fitted to a log has this form. The Riccati equation is singular on it.
+    """
+    p = len(C)
+    if V.any() or W[p:].any() or not np.array_equal(C, np.eye(p, len(A))) or p >= len(A):
+        return None
+    return Estimator(C.T, W[:p, :p], 0 * W) if spectral_radius(A[p:, p:]) < 1 - MARGIN else None

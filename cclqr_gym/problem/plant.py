@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import factor, lqr_gain
+from cclqr_gym.core.linalg import factor, lqr_gain, lyapunov
 from cclqr_gym.core.normals import standard_normal
 from cclqr_gym.core.validation import Array
 
@@ -100,6 +100,21 @@ class Plant:
         drift = memory.advance(memory.start, C @ self.target, self.operating_input) - memory.start
         longer = self.lengthened(np.hstack([memory.G @ C, memory.F]), memory.H, memory.start)
         return replace(longer, C=scipy.linalg.block_diag(C, np.eye(memory.size)), w_mean=np.r_[self.w_mean, drift])
+
+    @cached_property
+    def input_curvature(self) -> Array:
+        """R + B'PB: what it costs in the long run to stray from LQR's input for a step."""
+        K = self.lqr_gain
+        P = lyapunov((self.A - self.B @ K).T, self.Q + K.T @ self.R @ K - self.N @ K - K.T @ self.N.T)
+        return self.R + self.B.T @ P @ self.B
+
+    def softened(self, weight: Array | None) -> "Plant":
+        """With a further weight on the inputs' spread, which lowers the gain. A steady input costs what it did."""
+        if weight is None or not weight.any():
+            return self
+        softer = replace(self, R=self.R + weight)
+        vars(softer)["mean_weight"] = self.mean_weight
+        return softer
 
     def lengthened(self, A_rows: Array, B_rows: Array, rest: Array) -> "Plant":
         """With further states, which have these rows and these values at rest, and no cost, noise or effect."""

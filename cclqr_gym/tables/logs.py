@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -16,6 +17,9 @@ from .columns import position, read_columns
 from .files import open_table
 from .layout import Table, Wanted
 from .times import COUNTER_NAMES, regular_steps, runs_one_way, time_columns, time_unit
+
+# Periods within this share of one another are the same, up to a clock's drift and rounding.
+SAME_PERIOD = 0.05
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Log:
     dt: float | None = None
     notes: tuple[str, ...] = ()
     time_unit: str | None = None  # of dt, where the log shows it
+    sources: tuple[tuple[int, str], ...] = ()  # the first row and the name of each log that was joined into this
 
     @classmethod
     def from_array(cls, values: Array, dt: float | None = None) -> "Log":
@@ -40,6 +45,38 @@ class Log:
         if values.ndim != 2:
             raise InputError(f"a log needs a row a step, but found {check.shape_text(values.shape)}")
         return cls(values, np.flatnonzero(_complete_pairs(values)), np.arange(1, len(values) + 1), dt)
+
+    def place(self, row: int) -> str:
+        """Where a row is in the user's files."""
+        names = [name for first, name in self.sources if first <= row]
+        return f"line {self.lines[row]}" + "".join(f" of {name}" for name in names[-1:])
+
+
+def joined(logs: Sequence[Log], names: Sequence[str]) -> Log:
+    """Logs of one plant as one, in which no transition spans two. Each note then names its log."""
+    if len(logs) == 1:
+        return logs[0]
+    timed = [(name, log.dt, log.time_unit or "") for log, name in zip(logs, names, strict=True) if log.dt is not None]
+    for (one, dt, unit), (other, its_dt, its_unit) in pairwise(timed):
+        if abs(its_dt / dt - 1) > SAME_PERIOD or (unit and its_unit and unit != its_unit):
+            steps = f"{dt:g} {unit}".strip(), f"{its_dt:g} {its_unit}".strip()
+            raise InputError(
+                f"{one} has a row every {steps[0]}, but {other} every {steps[1]}. Logs of one plant need one step: "
+                "resample one, or give --time none if only their units differ"
+            )
+    for i, log in enumerate(logs):
+        for j in (j for j in range(i) if np.array_equal(logs[j].values, log.values, equal_nan=True)):
+            raise InputError(f"{names[j]} and {names[i]} hold the same rows, which would count twice; leave one out")
+    firsts = np.cumsum([0, *(len(log.values) for log in logs[:-1])]).tolist()
+    return Log(
+        np.vstack([log.values for log in logs]),
+        np.concatenate([log.starts + first for log, first in zip(logs, firsts, strict=True)]),
+        np.concatenate([log.lines for log in logs]),
+        timed[0][1] if timed else None,
+        tuple(f"{name}: {note}" for log, name in zip(logs, names, strict=True) for note in log.notes),
+        next((unit for _, _, unit in timed if unit), None),
+        tuple(zip(firsts, names, strict=True)),
+    )
 
 
 def read_log(

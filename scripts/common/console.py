@@ -4,9 +4,12 @@ import errno
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
+
+from rich.console import Console
+from rich.text import Text
 
 from cclqr_gym import InputWarning
 
@@ -89,3 +92,15 @@ def warn(message: str) -> None:
     """Print a warning, after all that was printed before it."""
     sys.stdout.flush()
     print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def stages(is_long: bool) -> Iterator[Callable[[str], None]]:
+    """A function that shows what is being worked on: beside a spinner on a terminal, and elsewhere, for work that
+    `is_long`, in a line each.
+    """
+    if not sys.stderr.isatty():
+        yield lambda stage: print(f"{stage} ...", file=sys.stderr, flush=True) if is_long else None
+        return
+    with Console(stderr=True).status("", spinner="line") as status:
+        yield lambda stage: status.update(Text(stage))

@@ -38,6 +38,7 @@ def _not_negative(text: str) -> float:
 
 count = _typed(lambda text: check.count("it", text, 1, MAX_STEPS))
 seed = _typed(lambda text: int(check.within("it", check.count("it", text, 0), 0, 2**32 - 1)))
+whole_number = _typed(lambda text: check.count("it", text, 0, MAX_STEPS))
 probability = _typed(lambda text: check.probability("it", text))
 not_negative = _typed(_not_negative)
 positive = _typed(lambda text: check.within("it", text, 1e-12, 100))

@@ -6,6 +6,7 @@ from cclqr_gym.baselines import CLQR, LQR
 
 
 @pytest.mark.parametrize("epsilon", [3.0, 7.5])
+@pytest.mark.slow
 def test_intervals_cover_the_exact_values_on_a_slow_loop(scalar, epsilon):
     problem, slow = scalar.replace(constraints={"q": 1, "epsilon": epsilon, "delta": 0.1}), Controller(0.1)
     exact, runs = (
@@ -46,6 +47,7 @@ def test_shared_noise_sharpens_differences(uav):
     ],
     ids=range(5),
 )
+@pytest.mark.slow
 def test_a_cost_is_bounded_only_where_the_noise_allows(scalar, noise, caveat):
     problem = scalar.replace(noise=noise)
     runs = [evaluate(problem, Controller(0.6), steps=10_000, seed=seed) for seed in range(100)]

@@ -8,8 +8,8 @@ import pytest
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.exact.optimum import has_mean
 from cclqr_gym.fitting import fit
-from cclqr_gym.fitting.bootstrap import BootstrapPlants, BootstrapRisks
-from cclqr_gym.fitting.pipeline import MAX_NOISE_VALUES
+from cclqr_gym.fitting.design.bootstrap import BootstrapPlants, BootstrapRisks
+from cclqr_gym.fitting.restating import MAX_NOISE_VALUES
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.tables.logs import Log
 
@@ -66,11 +66,13 @@ def test_the_uav_is_identified_with_no_spurious_set_point():
     assert result.notes == ()
 
 
+@pytest.mark.slow
 def test_delta_holds_on_the_true_uav_near_the_optimal_cost():
     kept, cost = BENCHMARK["trial"]("uav", 5.0, logs=5)
     assert kept >= 4 and cost <= 1.03 * solve(UAV).score.cost
 
 
+@pytest.mark.slow
 def test_the_bound_covers_the_true_risk_as_often_as_the_confidence_says():
     truth = Problem(0.8, 0.5, 1, 1, 1, TASK["constraints"], states="x", target=45, operating_input=10)
     covered = {0.5: 0, 0.95: 0}
@@ -78,14 +80,14 @@ def test_the_bound_covers_the_true_risk_as_often_as_the_confidence_says():
         result = fitted(tank_log(1500, seed))
         controller = Controller.for_problem(result.problem, result.problem.lqr_gain)
         for confidence in covered:
-            bound = BootstrapRisks(BootstrapPlants(result.problem, result.model, confidence, seed=0), controller).bound(
-                0
-            )
+            plants = BootstrapPlants(result.problem, result.outline, result.model, confidence, seed=0)
+            bound = BootstrapRisks(plants, controller).bound(0)
             covered[confidence] += score(truth, controller).risk[0] <= bound
     # Binomial counts, within 2.5 standard deviations of 30 and of 57.
     assert 21 <= covered[0.5] <= 39 and covered[0.95] >= 53
 
 
+@pytest.mark.slow
 def test_skewed_noise_is_not_taken_for_a_gaussian():
     wind = load_problem("uav-wind")
     result = fitted(BENCHMARK["record"](wind, 10_000, 5.0, range(1))[0], BENCHMARK["task_of"](wind))
@@ -151,11 +153,14 @@ def test_set_points():
         fitted(tank_log(), input_limit=8)
 
 
-def test_a_target_that_cannot_be_held_moves_where_q_does_not_care(tmp_path):
-    OVEN["write_log"](tmp_path / "oven.csv")
-    task = TASK | {"states": ["element", "air"], "inputs": "heater", "Q": [0, 1], "target": [45, 45]}
-    result = fit(tmp_path / "oven.csv", task | {"constraints": {"state": "air", "upper": 47, "delta": 0.1}})
-    assert result.problem.target[1] == pytest.approx(45) and result.problem.target[0] == pytest.approx(60.5, abs=0.3)
+def test_a_target_that_cannot_be_held_moves_where_q_does_not_care():
+    oven = Problem(
+        OVEN["A"], OVEN["B"], 1, 1, [0.04, 0.1], {"q": [0, 1], "upper": 1, "delta": 0.1}, initial_gain=[0, 0]
+    )
+    values = BENCHMARK["record"](oven, 6000, 20.0, range(1))[0] + [20, 20, 0]
+    task = {"states": ["element", "air"], "Q": [0, 1], "target": [45, 45]}
+    result = fitted(values, **task, constraints={"state": "air", "upper": 47, "delta": 0.1})
+    assert result.problem.target[1] == pytest.approx(45) and result.problem.target[0] == pytest.approx(60, abs=1)
     assert warned(result, "no steady input") and not has_mean(result.problem)
 
 
@@ -167,7 +172,7 @@ def test_a_closed_loop_log_is_refused(digits):
 
 def test_doubtful_logs_are_named():
     assert warned(fitted(uav_log(0.5), UAV_TASK), "weakly excited")
-    assert warned(fitted(uav_log(5.0)[:, [0, 4]], target=0), "correlated")
+    assert warned(fit(Log.from_array(uav_log(5.0)[:, [0, 4]]), TASK | {"target": 0}, order=1), "correlated")
     values = tank_log()
     values[100, 0] = 0
     assert warned(fitted(values), "line 101")
@@ -211,9 +216,11 @@ def test_the_example_from_log_to_run_folder(command, tmp_path, capsys):
     assert "held-out" in printed.out and not printed.err
     assert all((run / name).stat().st_size for name in ("fit.png", "summary.png", "run.json"))
     problem, results = load_problem(run), json.loads((run / "results.json").read_text())
-    np.testing.assert_allclose(problem.A, OVEN["A"], atol=0.01)
+    assert "order 2 (1 hidden state), dead time 3 steps from heater" in printed.out and "margin" in printed.out
+    np.testing.assert_allclose(*(np.sort(np.linalg.eigvals(A)) for A in (problem.A, OVEN["A"])), atol=0.03)
+    assert (results["order"], results["delay"], problem.outputs) == (2, [OVEN["DELAY"] + 1], ("air",))
     assert problem.dt == 10 and problem.noise.law == "recorded"
-    assert results["held_out"][0]["error"] == pytest.approx([0.2, 0.41], rel=0.1)
+    assert results["held_out"][0]["error"] == pytest.approx([0.41], rel=0.1)
     assert 0.03 < evaluate(problem, Controller.load(run)).risk[0] < results["risk_bound"][0] <= 0.05
     before = (run / "controller.json").read_text()
     assert command(log, task) == 2

@@ -59,6 +59,7 @@ def test_a_sum_does_not_wind_up(manual):
 
 
 @pytest.mark.parametrize("affine", [False, True])
+@pytest.mark.slow
 def test_an_unknown_load_moves_neither_the_mean_nor_the_risk(affine):
     problem = SHOWER.replace(input_limit=None)
     found = solve(problem, affine=affine)

@@ -97,6 +97,7 @@ def test_a_script_is_its_command_and_solve_loads_no_torch():
     assert "86.93395" in done.stdout and "torch" not in done.stderr
 
 
+@pytest.mark.slow
 def test_approximate_designs_claim_nothing(cclqr, saved, scalar):
     bounded = scalar.replace(noise={"low": -1, "high": 1}, constraints={"q": 1, "epsilon": 1.2, "delta": 0.01})
     assert "were the noise Gaussian" in cclqr("solve", "--problem", saved(bounded))[2]

@@ -49,6 +49,7 @@ def test_workers_do_not_matter_and_only_what_is_missing_is_run(cclqr):
     assert "0 done before" in cclqr(*GRID, "--workers", 1, "--out", "one", "--steps", 1e4, "--problem", "dcdc")[1]
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_reported_and_the_others_finish(cclqr):
     status, out, err = cclqr("sweep", "--methods", "clqr", "--delta", 1e-5, 0.1, "--workers", 1)
     assert status == 3 and "FAILED" in out and "1 of 2 runs failed" in err

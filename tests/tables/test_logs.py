@@ -237,13 +237,14 @@ def test_workbooks(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_measured_logs(name, transitions, task, tmp_path, capsys):
     file, run = tmp_path / "task.json", tmp_path / "run"
     file.write_text(json.dumps(task | {"Q": 1}))
     assert main(["fit", str(SHARED / name), "--problem", str(file), "--out", str(run), "--affine"]) == 0
-    assert "correlated" in capsys.readouterr().err
+    assert "hidden state" in (printed := capsys.readouterr().out) and "no hidden" not in printed
     results, problem = json.loads((run / "results.json").read_text()), load_problem(run)
-    assert results["transitions"] == transitions and problem.target.tolist() == task["target"]
+    assert results["transitions"] == transitions and problem.output_target.tolist() == task["target"]
     assert np.less(results["held_out"][1]["error"], results["held_out"][1]["no_change"]).all()
     assert evaluate(problem, Controller.load(run), steps=200_000).risk[0] <= 0.05
 

@@ -11,35 +11,37 @@ from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.storage import check_format
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.arguments import input_bounds
-from cclqr_gym.problem.constraints import OutputConstraint, RateConstraint
+from cclqr_gym.problem.arguments import delays, input_bounds, integral_weights
 from cclqr_gym.problem.definition import FORMAT, Problem
 from cclqr_gym.tables.cells import matches
 
 from .loading import OPTIONAL_KEYS, build_from, locate
 
-REQUIRED_KEYS = ("states", "inputs", "Q", "R", "constraints")
-MODEL_KEYS = ("A", "B", "noise", "continuous")
-
-NOT_FITTED = ("outputs", "C", "sensor_noise", "delay", "late_B", "rate_weight", "integral")
+REQUIRED_KEYS = ("inputs", "Q", "R", "constraints")
+MODEL_KEYS = ("A", "B", "noise", "continuous", "C", "sensor_noise", "late_B")
 
 TaskSource = str | PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Task:
-    """What the user asks for. `outline` is the problem on a stand-in plant, so all else in it is checked."""
+    """What the user asks for. `outline` is the problem on a stand-in plant, so all else in it is checked.
+
+    The outline's states are the readings. It lacks the `delay` and the `integral`, which only suit the real plant.
+    """
 
     outline: Problem
     disturbances: tuple[str, ...]
     target: Array | None
     operating_input: Array | None
     initial_gain: Array | None
+    delay: Array | None
+    integral: dict[str, float]
     notes: tuple[str, ...]
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The log's columns that are needed: states, inputs, disturbances."""
+        """The log's columns that are needed: readings, inputs, disturbances."""
         return (*self.outline.states, *self.outline.inputs, *self.disturbances)
 
 
@@ -57,15 +59,15 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
     table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
     table.setdefault("name", name)
     table.pop("format", None)
-    for key in (key for key in NOT_FITTED if key in table):
-        raise InputError(f"fit cannot take {key}: it designs a gain on the logged states. Add it to the fitted problem")
     ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
     notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)
-    states, inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("states", "inputs", "disturbances"))
+    states = _readings(table)
+    inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("inputs", "disturbances"))
     if not states or not inputs:
         raise InputError("states and inputs must each name at least one column of the log")
     n, m = len(states), len(inputs)
     target, rest, gain = (table.pop(key, None) for key in ("target", "operating_input", "initial_gain"))
+    delay, integral = table.pop("delay", None), table.pop("integral", None)
     limit = input_bounds(table.get("input_limit"), m)
     middle = np.zeros(m) if limit is None else limit.mean(axis=0)
     entries = [table["constraints"]] if isinstance(table["constraints"], Mapping) else table["constraints"]
@@ -81,16 +83,30 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
         operating_input=middle if rest is None else rest,
         **table,
     ).with_delta(delta)
-    if any(isinstance(limit, OutputConstraint | RateConstraint) for limit in outline.constraints):
-        raise InputError("fit cannot take a limit on an output or a rate. Add it to the fitted problem")
     return Task(
         outline,
         disturbances,
         None if target is None else outline.target,
         None if rest is None else outline.operating_input,
         None if gain is None else check.matrix("initial_gain", gain, m, n),
+        None if delay is None else whole_steps(delay, m),
+        integral_weights(integral, states),
         tuple(notes),
     )
+
+
+def whole_steps(delay: Any, m: int) -> Array:
+    """Each input's dead time, from one number or one for each."""
+    return delays(delay, m, continuous=False)[0]
+
+
+def _readings(table: dict[str, Any]) -> tuple[str, ...]:
+    found = {_names(key, table.pop(key)) for key in ("states", "outputs") if key in table}
+    if not found:
+        raise InputError("the task lacks states, or outputs, which means the same: the logged readings")
+    if len(found) > 1:
+        raise InputError("in a task, states and outputs both name the logged readings; keep one")
+    return found.pop()
 
 
 def _names(key: str, value: Any) -> tuple[str, ...]:
@@ -98,12 +114,12 @@ def _names(key: str, value: Any) -> tuple[str, ...]:
 
 
 def _respelt(entry: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> Any:
-    """A constraint may name its state or input as loosely as the task names a column."""
+    """A constraint may name its reading or input as loosely as the task names a column."""
     if not isinstance(entry, Mapping):
         return entry
     result = dict(entry)
     for key, value in entry.items():
-        known = {"state": states, "input": inputs}.get(str(key).lower(), ())
+        known = {"state": states, "output": states, "input": inputs, "rate": inputs}.get(str(key).lower(), ())
         if len(found := matches(str(value), known)) == 1:
             result[key] = known[found[0]]
     return result

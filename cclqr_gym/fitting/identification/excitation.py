@@ -1,0 +1,114 @@
+"""Whether a log shows what its inputs do."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.validation import Array
+
+from .criteria import nested_products
+from .model import Model
+from .record import DITHER, Record
+from .regressors import DEPENDENT, Regressors, triangle_of
+
+# An input with less of its spread its own than this was mostly set by feedback.
+CLOSED_LOOP = 0.2
+# An input's effect is seen at this many standard errors, and well known at that many.
+SEEN, KNOWN = 3.5, 10.0
+# From this correlation, a tenth of a reading's noise is an input's doing. It counts at that many standard errors.
+LINKED, SURE = 0.3, 5.0
+FOLLOWS = 0.99  # a correlation at which an input is a function of the reading
+CHANCE = 1e-6  # that an open-loop log is taken for one with feedback; real feedback stands out far more
+
+
+@dataclass(frozen=True)
+class Links:
+    """How a log's inputs came about. One `is_open_loop` if the earlier readings do not help to predict it.
+
+    `same_row` is, at [reading, input], the size of the correlation between what is new in the two.
+    """
+
+    is_open_loop: Array
+    same_row: Array
+
+
+def input_links(record: Record, window: int) -> Links:
+    """From a regression of the next readings and inputs on a window of every column."""
+    p, both = record.p, record.p + record.m
+    past = Regressors.window(np.zeros(record.width, int), window)
+    triangle, count = past.triangle(replace(record, p=both)), past.used(record).sum()
+    readings = np.flatnonzero(past.columns < p)
+    others = np.setdiff1d(np.arange(past.size), readings)
+    products = nested_products(triangle_of(triangle[:, np.r_[others, readings, -both:0]]), both)
+    without, left = np.diag(products[len(others)]), np.maximum(np.diag(products[-1]), count * DEPENDENT**2)
+    gain = (without[p:] / left[p:] - 1) * (count - past.size)
+    same_row = np.abs(products[-1][:p, p:]) / np.sqrt(np.outer(left[:p], left[p:]))
+    # Under feedback alone the past inputs hold all that the readings do, so that test is blind to it.
+    return Links((gain < scipy.special.chdtri(len(readings), CHANCE)) & (same_row.max(axis=0) < FOLLOWS), same_row)
+
+
+def require_independent(model: Model) -> None:
+    """Refuse a log in which a column follows from the others of its row. The model is one without memory."""
+    record = model.record
+    dependent = np.flatnonzero(model.own_share < DEPENDENT)
+    for i in dependent[(record.p <= dependent) & (dependent < record.p + record.m)][:1]:
+        raise InputError(_not_excited(model, i))
+    if len(dependent):
+        names = ", ".join(repr(record.names[i]) for i in dependent[:8]) + ", ..." * (len(dependent) > 8)
+        raise InputError(f"{names} are linear functions of one another; leave one out of the task")
+
+
+def excitation_notes(at_once: Model, model: Model, links: Links) -> list[str]:
+    """Warnings about the inputs, from a model without memory and an ARX `model` that allows for the dead times.
+
+    Raises `InputError` if the log does not show what the inputs do.
+    """
+    record, notes = model.record, _same_row_notes(model.record, links)
+    ratios, causes = [_effect(model, i) for i in range(record.p, record.p + record.m)], "".join(notes)
+    for i, seen in enumerate(ratios, record.p):
+        if seen < SEEN and at_once.own_share[i] < CLOSED_LOOP:
+            raise InputError(causes or _not_excited(at_once, i))
+        if seen < KNOWN:
+            notes.append(
+                f"the input {record.names[i]!r} was weakly excited: its effect is known only to "
+                f"±{100 / max(seen, 1):.0f} %{' or worse' * (seen < 1)}. Record for longer, or move it more"
+            )
+    if max(ratios) < SEEN:
+        raise InputError(
+            causes
+            or "the inputs were not excited enough: none has an effect that stands out from the noise, at once or "
+            "after a dead time. Check the columns, record for longer, or move the inputs more"
+        )
+    return notes
+
+
+def _same_row_notes(record: Record, links: Links) -> list[str]:
+    """A warning if a reading responds to the input of its own row, which no controller could have chosen from it."""
+    linked = links.same_row * links.is_open_loop
+    if linked.max() < max(LINKED, SURE / np.sqrt(len(record))):
+        return []
+    reading, input = np.unravel_index(linked.argmax(), linked.shape)
+    return [
+        f"{record.names[reading]!r} responds to {record.names[record.p + input]!r} of the same row, and the model "
+        "takes that for noise. A row's input should be the one that was applied after its readings: if it was applied "
+        "before them, move the inputs up a row"
+    ]
+
+
+def _effect(model: Model, column: int) -> float:
+    """The standard errors by which a column's lags, together, stand out in the reading that shows them best."""
+    own = np.intersect1d(np.flatnonzero(model.regressors.columns == column), model.kept)
+    if not len(own):
+        return 0.0
+    coordinates = np.linalg.lstsq(model.unmix[own], model.coefficients[:, own].T)[0]
+    wald = (coordinates**2).sum(axis=0) / model.error**2
+    return float(np.sqrt(max(wald.max() - len(own) + 1, 0.0)))  # each further lag adds 1 by chance alone
+
+
+def _not_excited(model: Model, i: int) -> str:
+    return (
+        f"the input {model.record.names[i]!r} was not excited enough: only {100 * model.own_share[i]:.2g} % of "
+        f"its spread is independent of the other columns, as in a closed-loop log. {DITHER}"
+    )

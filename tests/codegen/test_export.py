@@ -179,7 +179,7 @@ def test_the_period_comes_with_its_unit(tmp_path):
 def test_the_manuals_matlab_lines(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "export.md").read_text("utf-8")
     lines = page.split("```matlab\n")[1].split("```")[0]
-    export(Controller(1, input_limit=2), tmp_path / "kiln.mat")
+    export(Controller(1, input_limit=2), tmp_path / "buck.mat")
     script = f"for x = [-5 1 5 NaN]\n{lines}disp(u)\nend"
     done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["2", "-1", "-2", "NaN"]

@@ -33,6 +33,7 @@ from cclqr_gym.scripts.runs.output import open_output
 
 METHODS = ("riccati", "sdp", "npg", "gnpg")
 AGREEMENT = 1e-4  # the accuracy that the manual promises of every method
+SAME_COST = 1e-9  # a difference of this share is round-off
 SLOW_FILTER = 1 - 1e-5  # a pole beyond this comes as a rule from a noise that was given as zero
 WORTH_SAYING = 1e-5  # a smaller saving would not show in the printed digits
 
@@ -157,6 +158,9 @@ def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution
         try:
             better = solve(variant, lam=args.lam, affine=args.affine).score.lagrangian(args.lam or 0)
         except InfeasibleError:
+            continue
+        if ours - better <= SAME_COST * abs(ours):
+            print(f"{name}, the {what} would be the same.")
             continue
         share = f" ({100 * (ours - better) / better:.3g} %)" if better > 0 else ""
         print(f"{name}, the {what} would be {hedge}{better:.7g}: the sensors cost {ours - better:.4g}{share} more.")

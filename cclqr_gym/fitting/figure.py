@@ -33,14 +33,14 @@ def fit_figure(fitted: "Fit") -> Figure:
     more = len(problem.outputs) > MAX_PANELS or problem.m > MAX_PANELS
     shown = f" (the first {len(readings)} readings and {len(inputs)} inputs)" * more
     figure.suptitle(literal(f"{problem.name}: order {model.order}, dead time {delays}{shown}"))
-    responses, bands = _step_responses(fitted)
+    responses, bands = _step_responses(fitted, sizes := _step_sizes(fitted))
     found = fitted.correlations
     for i, name in enumerate(readings):
         predictions, steps, own, crossed = grid[4 * i : 4 * i + 4]
         predictions.set_ylabel(literal(name))
         _draw_predictions(predictions, fitted, i)
         for j, (label, colour) in enumerate(zip(inputs, COLOURS, strict=False)):
-            steps.plot(responses[:, i, j], color=colour, linewidth=1.3, label=f" {label}")
+            steps.plot(responses[:, i, j], color=colour, linewidth=1.3, label=f" {label} +{sizes[j]:g}")
             steps.fill_between(range(len(responses)), *bands[:, :, i, j], color=colour, alpha=0.22, linewidth=0)
         steps.axhline(0, color="0.5", linewidth=0.6)
         steps.set_title(f"Step response, with {100 * BAND:g} % of the plausible ones", fontsize="medium")
@@ -49,17 +49,23 @@ def fit_figure(fitted: "Fit") -> Figure:
     for axes in grid[:4]:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="x-small", framealpha=0.8, edgecolor="none")
-    rise = "steps after the input rose by 1" if problem.m == 1 else "steps after an input rose by its logged deviation"
+    rise = f"steps after {'the' if problem.m == 1 else 'an'} input rose"
     for axes, label in zip(grid[-4:], ("row of the log", rise, "lag (steps)", "lag (steps)"), strict=True):
         axes.set_xlabel(label)
     return figure
 
 
-def _step_responses(fitted: "Fit") -> tuple[Array, Array]:
-    """The model's, and the edges of the rival's draws. Several inputs share axes, so each step has its own size."""
-    model, record = fitted.model, fitted.model.record
+def _step_sizes(fitted: "Fit") -> Array:
+    """Several inputs share axes, so each steps by about its logged deviation."""
+    record = fitted.model.record
+    spread = record.spread[record.p : record.p + record.m]
+    return np.array([float(f"{size:.1g}") for size in spread]) if record.m > 1 else np.ones(1)
+
+
+def _step_responses(fitted: "Fit", sizes: Array) -> tuple[Array, Array]:
+    """The model's, and the edges of the rival's draws."""
+    model = fitted.model
     rival, steps = fitted.identification.rival or model, settling_steps(model)
-    sizes = record.spread[record.p : record.p + record.m] if record.m > 1 else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         drawn = rival.step_responses(steps, Draws(rival, (1 + BAND) / 2, DRAWS, seed=0).coefficients)
         edges = np.quantile(drawn[..., :MAX_PANELS, :], [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)

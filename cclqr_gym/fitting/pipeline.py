@@ -104,6 +104,8 @@ def fit(
     """
     wanted, progress = load_task(task, delta), progress or _silent
     outline = wanted.outline
+    if np.size(delay) not in (1, outline.m):
+        raise InputError(f"delay takes one number, or one for each of the task's {outline.m} input(s)")
     structure = Structure(
         None if order is None else check.count("order", order, 1, outline.n + MAX_ORDER),
         wanted.delay if delay is None else whole_steps(delay, outline.m),

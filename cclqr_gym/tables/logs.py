@@ -16,7 +16,7 @@ from . import cells
 from .columns import position, read_columns
 from .files import open_table
 from .layout import Table, Wanted
-from .times import COUNTER_NAMES, regular_steps, runs_one_way, time_columns, time_unit
+from .times import COUNTER_NAMES, SECONDS, regular_steps, runs_one_way, time_columns, time_unit
 
 # Periods within this share of one another are the same, up to a clock's drift and rounding.
 SAME_PERIOD = 0.05
@@ -58,23 +58,25 @@ def joined(logs: Sequence[Log], names: Sequence[str]) -> Log:
         return logs[0]
     timed = [(name, log.dt, log.time_unit or "") for log, name in zip(logs, names, strict=True) if log.dt is not None]
     for (one, dt, unit), (other, its_dt, its_unit) in pairwise(timed):
-        if abs(its_dt / dt - 1) > SAME_PERIOD or (unit and its_unit and unit != its_unit):
+        conversion = SECONDS[its_unit] / SECONDS[unit] if {unit, its_unit} <= SECONDS.keys() else 1.0
+        if abs(conversion * its_dt / dt - 1) > SAME_PERIOD:
             steps = f"{dt:g} {unit}".strip(), f"{its_dt:g} {its_unit}".strip()
             raise InputError(
                 f"{one} has a row every {steps[0]}, but {other} every {steps[1]}. Logs of one plant need one step: "
-                "resample one, or give --time none if only their units differ"
+                "resample one or, if only their units differ, name each in its header, as in 'time (ms)'"
             )
     for i, log in enumerate(logs):
         for j in (j for j in range(i) if np.array_equal(logs[j].values, log.values, equal_nan=True)):
             raise InputError(f"{names[j]} and {names[i]} hold the same rows, which would count twice; leave one out")
+    _, period, its_unit = max(timed, key=lambda each: bool(each[2]), default=("", None, ""))
     firsts = np.cumsum([0, *(len(log.values) for log in logs[:-1])]).tolist()
     return Log(
         np.vstack([log.values for log in logs]),
         np.concatenate([log.starts + first for log, first in zip(logs, firsts, strict=True)]),
         np.concatenate([log.lines for log in logs]),
-        timed[0][1] if timed else None,
+        period,
         tuple(f"{name}: {note}" for log, name in zip(logs, names, strict=True) for note in log.notes),
-        next((unit for _, _, unit in timed if unit), None),
+        its_unit or None,
         tuple(zip(firsts, names, strict=True)),
     )
 

@@ -16,6 +16,7 @@ TIME_PREFIXES = ("time", "elapsed")
 COUNTER_NAMES = ("step", "sample", "index", "k")
 UNITS = dict.fromkeys(("s", "sec", "secs", "seconds"), "s") | {"ms": "ms", "millis": "ms", "us": "µs"}
 UNITS |= {"min": "min", "minutes": "min", "h": "h", "hours": "h", "days": "days"}
+SECONDS = {"µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0}
 DATE_WORDS = ("date", "datum", "fecha", "日期")
 # The years 1968 to 2064, as spreadsheets and MATLAB count days, and 2001 to 2064 in Unix's seconds.
 SERIAL_DATES, UNIX_TIMES = ((25_000, 60_000), (719_000, 754_000)), (1e9, 3e9)

@@ -186,6 +186,23 @@ def test_a_dead_time_is_told_from_no_effect_and_from_a_shifted_column():
         fitted(np.column_stack([y[1:], u[:-1]]))
 
 
+@pytest.mark.parametrize("delay", [0, 4])
+def test_feedback_within_a_row_is_not_taken_for_a_shifted_column(delay):
+    rng, y, total, late, values = np.random.default_rng(0), 0.0, 0.0, [0.0] * delay, []
+    for wanted in np.repeat(rng.choice([-2, 2], 14), 300):
+        error = wanted - (reading := y + rng.normal(0, 0.05))
+        late.append(0.6 * error + (total := total + 0.03 * error))
+        values.append((reading, late[-1]))
+        y = 0.95 * y + 0.1 * late.pop(0) + rng.normal(0, 0.15)
+    assert not warned(fitted(np.array(values)), "same row")
+
+
+def test_logs_in_different_units_of_time_can_have_one_step():
+    one, other = (Log.from_array(lag_log(rows=300, seed=dt), float(dt)) for dt in (2, 2000))
+    problem = fit([replace(one, time_unit="s"), replace(other, time_unit="ms")], TASK).problem
+    assert (problem.dt, problem.time_unit) == (2, "s")
+
+
 def test_the_one_test_in_a_long_idle_log_is_what_the_model_is_chosen_on():
     u = np.zeros(100_000)
     u[70_000:71_000] = np.random.default_rng(1).normal(size=1000)

@@ -7,7 +7,7 @@ import pytest
 import scipy
 from logs_with_memory import LIMIT, TASK, fitted, lag_log, lag_plant, warned
 
-from cclqr_gym import Controller, InfeasibleError, InputError, evaluate, load_problem, score, solve
+from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.constraints import FunctionConstraint
 from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.fitting import Log, fit
@@ -98,6 +98,30 @@ def test_a_model_that_the_user_made_too_small_is_still_vouched_for_on_the_rival(
     design = result.design(affine=True)
     assert design.softening_cost > 0 and design.controller.filter is None
     assert score(plant, design.controller).risk <= 0.05
+
+
+@pytest.mark.parametrize("hold, order", [(100, 1), (25, 3)])
+def test_a_faint_resonance_is_found_or_else_allowed_for(hold, order):
+    turn, C, rng = 0.98 * np.exp(1.2j), np.array([[1.0, 1, 0]]), np.random.default_rng(1)
+    A = [[0.95, 0, 0], [0, turn.real, turn.imag], [0, -turn.imag, turn.real]]
+    limit, u = LIMIT | {"upper": 0.25}, np.repeat(rng.choice([-1.0, 1.0], 4000 // hold), hold)
+    plant = Problem(A, [0.1, 0, 0.02], C.T @ C, 0.01, [0.01, 0, 0], limit, C=C, outputs="y", delay=1)
+    noise = scipy.signal.lfilter([0, 0.1], [1, -0.95], rng.normal(size=4000))
+    y = scipy.signal.dlsim((plant.A, plant.B, C, [[0]], 1), np.r_[0, u[:-1]])[1][:, 0] + noise
+    result = fitted(np.column_stack([y, u]), {"R": 0.01, "constraints": limit})
+    assert result.problem.n == order and score(plant, result.design(affine=True).controller).risk <= 0.05
+    assert score(plant, solve(result.problem, affine=True).controller).stable == (order == 3)
+
+
+def test_a_log_of_feedback_alone_is_named_and_needs_few_more_rows():
+    rng, y, values = np.random.default_rng(0), 0.0, []
+    total, late = 0.0, [0.0] * 3
+    for _ in range(4000):
+        late.append(round(-0.6 * y - (total := total + 0.03 * y), 2))
+        values.append((y, late[-1]))
+        y = 0.95 * y + 0.1 * late.pop(0) + rng.normal(0, 0.2)
+    with pytest.raises(InfeasibleError, match=r"is feedback\. Record about 8,000 more"):
+        fitted(np.array(values), {"constraints": LIMIT | {"upper": 0.7}}).design(affine=True)
 
 
 def test_where_too_little_feedback_is_the_danger_the_design_is_stiffened():

@@ -30,18 +30,29 @@ ENOUGH_VIOLATIONS = 15
 # drift, a mode is taken for such a drift if it grows e-fold in no less than this share of the log and this many
 # steps, and if no more than this share of the draws have one.
 DRIFT_SHARE, DRIFT_STEPS, MOST_DRIFTING = 0.05, 100, 0.2
+# A mode that rings for 70 steps can go unseen at up to about five standard errors. By the small-gain theorem, it may
+# destabilise a loop whose inputs change by more than the log's did, times the root of its rows, over this.
+UNSEEN_RESONANCE = 40
 
 
 class BootstrapPlants:
     """Draws of one model of the fitted `problem`, enough for an upper bound on each risk at a joint `confidence`.
 
-    The plant `may_drift` if it is known to need no feedback to stay stable.
+    The plant `may_drift` if it is known to need no feedback to stay stable. It `may_ring` if it has hidden states.
     """
 
     def __init__(
-        self, problem: Problem, outline: Problem, model: Model, confidence: float, seed: int, may_drift: bool = False
+        self,
+        problem: Problem,
+        outline: Problem,
+        model: Model,
+        confidence: float,
+        seed: int,
+        may_drift: bool = False,
+        may_ring: bool = False,
     ) -> None:
         self.outline, self.model, self.may_drift = outline, model, may_drift
+        self.greatest_pace = math.sqrt(len(model.rows)) / UNSEEN_RESONANCE if may_ring else math.inf
         self.level = 1 - (1 - confidence) / len(problem.constraints)  # Bonferroni's split
         correlation_time = max(time_constant(problem), _correlation_time(model.noise))
         self.unseen_tail = problem.deltas * len(model.rows) / correlation_time < ENOUGH_VIOLATIONS

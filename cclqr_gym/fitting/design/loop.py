@@ -27,14 +27,15 @@ DEAD, BLOWN_UP, SQUARINGS = 1e-12, 1e60, 36
 class Replay:
     """The constraints' `signals`, a row a step, in distances from the set point. They are NaN if the loop ran away.
 
-    `outside` is the share of steps in which each reading and input is beyond the log's range, and `spread` its size.
+    `outside` is the share of steps in which each reading and input is beyond the log's range. `pace` is the size
+    of each input's changes from step to step, over that in the log.
     """
 
     signals: Array
     cost: float
     saturated: float
     outside: Array
-    spread: Array
+    pace: Array
 
 
 class Loop:
@@ -116,7 +117,7 @@ class Loop:
             cost=float(np.sum(weighted**2) / len(weighted)),
             saturated=float(((u == low) | (u == high)).any(axis=1).mean()),
             outside=((logged < least) | (logged > greatest)).mean(axis=0),
-            spread=logged.std(axis=0),
+            pace=np.diff(u, axis=0).std(axis=0) / self.model.record.input_changes,
         )
 
     def _watched(self) -> Array:

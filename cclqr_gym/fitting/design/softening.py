@@ -13,6 +13,7 @@ from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.optimum import require_linear
 from cclqr_gym.exact.scoring import score
+from cclqr_gym.fitting.identification.excitation import CLOSED_LOOP
 from cclqr_gym.fitting.identification.identify import Identification
 from cclqr_gym.fitting.identification.model import Model
 from cclqr_gym.fitting.identification.regressors import DEPENDENT
@@ -97,7 +98,7 @@ def design(
     confidences = confidence, EVEN if identified.shows_whole_state else confidence
     may_drift = identified.is_open_loop and spectral_radius(problem.A) < 1
     plants = [
-        BootstrapPlants(problem, outline, each, level, seed, may_drift)
+        BootstrapPlants(problem, outline, each, level, seed, may_drift, not identified.shows_whole_state)
         for each, level in zip((model, rival), confidences, strict=True)
     ]
     tried: list[Trial] = []
@@ -107,7 +108,7 @@ def design(
         stiffer = (replace(designer, spread=(share - 1) * outline.R) for share in STIFFER)
         best = _search(problem, stiffer, plants, tried, progress)
     if best is None:
-        raise InfeasibleError(_not_met(problem, designer, plants, confidence, tried))
+        raise InfeasibleError(_not_met(problem, identified, designer, plants, confidence, tried))
     price = max(best.cost - _unsoftened_cost(problem, designer, best), 0.0) if best.designer is not designer else 0.0
     found = margins(problem, best.controller)
     notes = _notes(plants, best, found)
@@ -211,7 +212,12 @@ def _notes(plants: list[BootstrapPlants], best: Trial, found: Margins) -> tuple[
 
 
 def _not_met(
-    problem: Problem, designer: Designer, plants: list[BootstrapPlants], confidence: float, tried: list[Trial]
+    problem: Problem,
+    identified: Identification,
+    designer: Designer,
+    plants: list[BootstrapPlants],
+    confidence: float,
+    tried: list[Trial],
 ) -> str:
     stable, deltas = [trial for trial in tried if trial.is_stable], problem.deltas
     if stable:
@@ -223,7 +229,9 @@ def _not_met(
     else:
         closest, factor = min(tried, key=lambda trial: trial.unstable), UNSTABLE_FACTOR
         cause = f"even the best loop is unstable on {percent(closest.unstable, 3)} of the plants that fit the log"
-        cause += f", where {percent(UNSTABLE_SHARE * (1 - plants[0].level), 2)} is allowed"
+        cause += f", where {percent(allowed := UNSTABLE_SHARE * (1 - plants[0].level), 2)} is allowed"
+        if closest.is_hasty and closest.unstable <= allowed:
+            cause = "the loop must move its inputs so much faster than the log did that an unseen resonance could swing"
     if closest.replay.saturated > MUCH_SATURATION:
         cause += f", with the inputs at input_limit in {100 * closest.replay.saturated:.0f} % of the steps"
     changes = ["raise delta", "move the limit" if designer.affine else "use --affine"]
@@ -234,8 +242,15 @@ def _not_met(
         remedy = f"The fitted plant itself cannot keep it, so a longer log is unlikely to help: {', or '.join(changes)}"
     else:
         weakest = least_known_input(plants[1].model, plants[1].coefficients)
+        if (
+            own := plants[1].model.own_share[plants[0].outline.n + weakest]
+        ) < CLOSED_LOOP and not identified.is_open_loop:
+            cause += f", and all but {percent(own, 2)} of the spread of {problem.inputs[weakest]!r} is feedback"
+            factor *= own**2  # each row with a signal added is worth that many more
         remedy = next_test(plants[0].outline, plants[0].model, weakest, factor)
         remedy += f". Or {', or '.join(changes)}" * bool(stable)
+    if identified.structure.order is not None or identified.structure.delay is not None:
+        cause += ". First try without --order and --delay"
     return (
         f"found no controller that keeps delta = {percent(deltas, 3)} with {100 * confidence:g} % "
         f"confidence: {cause}. {remedy}"

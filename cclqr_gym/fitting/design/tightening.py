@@ -45,7 +45,7 @@ class Trial:
 
     `unstable` is the share of the draws on which it is, and `drifting` that on which only a drift is. `stretch` bounds
     how much wider its signals are on them than on their model. `cost` is on the fitted plant, and `replay` on the last
-    of the models.
+    of the models. A loop that `is_hasty` moves an input faster than the log can vouch for, and so is not surely stable.
     """
 
     controller: Controller
@@ -55,6 +55,7 @@ class Trial:
     risk: Array
     bound: Array
     unstable: float
+    is_hasty: bool
     is_stable: bool
     drifting: float
     stretch: float
@@ -109,6 +110,7 @@ def _trial(
 ) -> Trial:
     each, level = range(len(risks[0].size)), risks[0].plants.level
     unstable = max(float(1 - model.stable.mean()) for model in risks)
+    is_hasty = bool((risks[0].replay.pace > risks[0].plants.greatest_pace).any())
     return Trial(
         controller,
         designer,
@@ -117,7 +119,8 @@ def _trial(
         risk=np.max([[np.median(model.of(i)) for i in each] for model in risks], axis=0),
         bound=np.max([[model.bound(i) for i in each] for model in risks], axis=0),
         unstable=unstable,
-        is_stable=unstable <= UNSTABLE_SHARE * (1 - level) + 1e-12,
+        is_hasty=is_hasty,
+        is_stable=unstable <= UNSTABLE_SHARE * (1 - level) + 1e-12 and not is_hasty,
         drifting=max(model.drifting for model in risks),
         stretch=max(float(np.quantile(model.stretch, level, axis=0).max()) for model in risks),
         replay=risks[-1].replay,

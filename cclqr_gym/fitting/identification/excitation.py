@@ -27,7 +27,7 @@ CHANCE = 1e-6  # that an open-loop log is taken for one with feedback; real feed
 class Links:
     """How a log's inputs came about. One `is_open_loop` if the earlier readings do not help to predict it.
 
-    `same_row` is, at [reading, input], the size of the correlation between what is new in the two.
+    `same_row` is, at [reading, input], the correlation between what is new in the two.
     """
 
     is_open_loop: Array
@@ -44,9 +44,10 @@ def input_links(record: Record, window: int) -> Links:
     products = nested_products(triangle_of(triangle[:, np.r_[others, readings, -both:0]]), both)
     without, left = np.diag(products[len(others)]), np.maximum(np.diag(products[-1]), count * DEPENDENT**2)
     gain = (without[p:] / left[p:] - 1) * (count - past.size)
-    same_row = np.abs(products[-1][:p, p:]) / np.sqrt(np.outer(left[:p], left[p:]))
+    same_row = products[-1][:p, p:] / np.sqrt(np.outer(left[:p], left[p:]))
     # Under feedback alone the past inputs hold all that the readings do, so that test is blind to it.
-    return Links((gain < scipy.special.chdtri(len(readings), CHANCE)) & (same_row.max(axis=0) < FOLLOWS), same_row)
+    follows = np.abs(same_row).max(axis=0) >= FOLLOWS
+    return Links((gain < scipy.special.chdtri(len(readings), CHANCE)) & ~follows, same_row)
 
 
 def require_independent(model: Model) -> None:
@@ -65,8 +66,9 @@ def excitation_notes(at_once: Model, model: Model, links: Links) -> list[str]:
 
     Raises `InputError` if the log does not show what the inputs do.
     """
-    record, notes = model.record, _same_row_notes(model.record, links)
-    ratios, causes = [_effect(model, i) for i in range(record.p, record.p + record.m)], "".join(notes)
+    record = model.record
+    ratios = [_effect(model, i) for i in range(record.p, record.p + record.m)]
+    causes = "".join(notes := _same_row_notes(model, links, np.greater_equal(ratios, SEEN)))
     for i, seen in enumerate(ratios, record.p):
         if seen < SEEN and at_once.own_share[i] < CLOSED_LOOP:
             raise InputError(causes or _not_excited(at_once, i))
@@ -84,9 +86,12 @@ def excitation_notes(at_once: Model, model: Model, links: Links) -> list[str]:
     return notes
 
 
-def _same_row_notes(record: Record, links: Links) -> list[str]:
+def _same_row_notes(model: Model, links: Links, is_seen: Array) -> list[str]:
     """A warning if a reading responds to the input of its own row, which no controller could have chosen from it."""
-    linked = links.same_row * links.is_open_loop
+    record, response = model.record, model.step_responses(model.regressors.lags.max() + 2)[-1]
+    # Feedback links the two as well. It pushes against the plant's response, and is not held up by a dead time.
+    is_feedback = ~links.is_open_loop | is_seen & ((model.delay > 0) | (links.same_row * response < 0))
+    linked = np.abs(links.same_row) * ~is_feedback
     if linked.max() < max(LINKED, SURE / np.sqrt(len(record))):
         return []
     reading, input = np.unravel_index(linked.argmax(), linked.shape)

@@ -12,12 +12,14 @@ from .lags import best_window, dead_times, first_lags
 from .model import Model
 from .record import TRANSITIONS_PER_COEFFICIENT, Record
 from .regressors import Regressors
+from .resonance import with_resonance
 from .selection import select
 
 # The order and dead times are chosen on this many transitions. More would add states that no controller gains from.
 CHOICE_ROWS = 30_000
 # The rival's least steps of every column, and of the inputs: two lags can mimic any plant's response to one sine.
 RIVAL_WINDOW, RIVAL_INPUT_WINDOW = 2, 5
+RIVAL_RESONANCES = 3  # at most; each is only faintly seen, or the model would have it
 SHALLOW = 10  # steps of past, which a dead time may well exceed
 RIVAL_TRANSITIONS = 3  # for each of the rival's coefficients; with fewer, its residuals no longer show the noise
 
@@ -34,15 +36,17 @@ class Structure:
 class Identification:
     """The `model` to design on, and warnings. The `rival` is None where the record is too short to fit one.
 
-    The rival has every regressor of the model, and a long window of every column with no dead time. Its
-    coefficients' uncertainty therefore covers the order and the dead time too. `shows_whole_state` says that not
-    even AICc, which errs towards too large a model, finds a use for anything but the present row.
+    The rival has every regressor of the model, a long window of every column with no dead time, and any ringing
+    that is left. Its coefficients' uncertainty therefore covers the order and the dead time too.
+    `shows_whole_state` says that not even AICc, which errs towards too large a model, finds a use for anything but
+    the present row.
     """
 
     model: Model
     rival: Model | None
     shows_whole_state: bool
     is_open_loop: bool
+    structure: Structure
     notes: tuple[str, ...]
 
 
@@ -62,10 +66,16 @@ def identify(record: Record, structure: Structure) -> Identification:
         )
     model = Model(record, _chosen(part, structure, delay, window))
     wider = _wider(model, np.maximum(delay, model.delay), window)
+    for _ in range(RIVAL_RESONANCES):
+        if (ringing := with_resonance(wider, part)) is None:
+            break
+        wider = ringing
     has_room = wider.used(record).sum() >= RIVAL_TRANSITIONS * wider.size
-    is_whole = window == 1 and not delay.any() and model.order == record.p and not model.delay.any()
+    is_whole = (
+        window == 1 and not len(wider.F) and not delay.any() and model.order == record.p and not model.delay.any()
+    )
     rival = Model(record, wider) if has_room else None
-    return Identification(model, rival, bool(is_whole), bool(links.is_open_loop.all()), tuple(notes))
+    return Identification(model, rival, bool(is_whole), bool(links.is_open_loop.all()), structure, tuple(notes))
 
 
 def model_of(record: Record, structure: Structure) -> Model:

@@ -79,6 +79,13 @@ class Record:
         """The steps of past that enough transitions have for a regression to look that far back."""
         return int(np.quantile(self.age, 1 - np.clip(DEEP_ROWS / len(self), *DEEP_SHARES)))
 
+    @cached_property
+    def input_changes(self) -> Array:
+        """The root-mean-square change of each input in a step, in its own unit."""
+        inputs = slice(self.p, self.p + self.m)
+        changes = self.values[self.starts + 1, inputs] - self.values[self.starts, inputs]
+        return np.sqrt(np.mean(changes**2, axis=0) + 1e-300) * self.spread[inputs]
+
     def past(self, columns: Array, lags: Array, part: slice) -> Array:
         """Each column at its lag, a row a transition. Before its segment began, a signal counts as steady."""
         return self.values[self.starts[part, None] - np.minimum(lags, self.age[part, None]), columns]

@@ -13,6 +13,7 @@ from .lags import first_lags, longest_window
 from .prediction_error import Predictor, grown, refined, slowest_pole, subspace_estimates
 from .record import TRANSITIONS_PER_COEFFICIENT, Record
 from .regressors import Regressors, triangle_of
+from .resonance import with_resonance
 
 MAX_HIDDEN = 24  # states, unless the user asks for more
 PATIENCE = 2  # orders that bring nothing before the search ends, since an oscillation needs two states at once
@@ -30,6 +31,7 @@ def select(record: Record, hidden: int | None, delay: Array, window: int, *, may
     best = search.best_order(delay)
     if may_move and len(best.regressors.F) and (moved := search.best_delay(best)) is not best:
         best = min(moved, search.best_order(search.delay(moved)), key=search.score)
+    best = search.with_resonances(best)
     if not len(best.regressors.F):  # there is no state to settle, so only the dead time costs rows
         return Regressors.window(best.regressors.lags, 1)
     return _whitened(best.regressors, record)
@@ -91,6 +93,17 @@ class _Search:
                     if tuple(delay) not in tried:
                         tried.add(tuple(delay))
                         best = min(best, self._at_delay(best, delay), key=self.score)
+        return best
+
+    def with_resonances(self, best: Predictor) -> Predictor:
+        """Add the modes that ring too faintly and too long for a subspace estimate to show, while they pay."""
+        while self.hidden is None and len(best.regressors.F) + 2 <= self.most_hidden:
+            if (ringing := with_resonance(best.regressors, self.record)) is None:
+                break
+            larger = refined(Predictor.fitted(ringing, self.record), self.record, self.criteria)
+            if self.score(larger) >= self.score(best):
+                break
+            best = larger
         return best
 
     def _at_delay(self, best: Predictor, delay: Array) -> Predictor:

@@ -1,6 +1,6 @@
 """Learners on the Stable-Baselines3 API. They see observations, actions, rewards and `info`, never the model."""
 
-from .common.calibration import Verdict
+from .common.checking.calibration import Verdict
 from .common.policies import LinearPolicy
 from .ddpg.ddpg import LinearDDPG
 from .ddpg.policies import LinearDDPGPolicy

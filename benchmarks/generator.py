@@ -1,11 +1,14 @@
 """Random plants of 2 to 12 states that are hard to learn on, each with a limit that binds."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 
 from cclqr_gym import InputError, Problem
 from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
 
+SEEDS = range(1000, 1050)  # none was used while the learners were developed
 KINDS = ("plain", "unstable", "slow", "finely sampled", "badly scaled")
 SLOWEST = 2000  # steps in LQR's time constant; a run would span too few of a longer one
 
@@ -53,3 +56,10 @@ def _candidate(rng: np.random.Generator, kind: str) -> Problem | None:
         return None
     delta = round(least + rng.uniform(0.3, 0.7) * (0.15 - least), 3)
     return Problem(A, B, Q, R, {"covariance": 1, "matrix": E}, {"q": q, "epsilon": epsilon, "delta": delta})
+
+
+def measure() -> Iterator[tuple[str, str, str, str]]:
+    """NPG with its defaults on each of the plants."""
+    from plants import row
+
+    return (row(generated_plant(seed)) for seed in SEEDS)

@@ -5,7 +5,19 @@ import os
 import platform
 import sys
 
-SECTIONS = ("speed", "mpc", "peers", "scaling", "accuracy", "plants", "sensors", "fit", "fit_memory")
+SECTIONS = (
+    "speed",
+    "mpc",
+    "peers",
+    "scaling",
+    "accuracy",
+    "plants",
+    "generator",
+    "learners",
+    "sensors",
+    "fit",
+    "fit_memory",
+)
 
 
 def main(sections: list[str]) -> None:

@@ -3,8 +3,8 @@
 import io
 import os
 import zipfile
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -25,9 +25,13 @@ from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import MAX_HISTORY, NO_INTEGRAL, PriorKnowledge
 
 from . import format1, serialization
-from .calibration import Verdict
+from .actor import Actor
+from .checking.calibration import Verdict
+from .checking.delivery import Delivery, Milestones, Status, best_actor
+from .checking.trials import Trials
 from .initialization import given_start
 from .logger import record
+from .sampling.adjustments import outer_normaliser
 from .sampling.base import Sampler
 from .sampling.selection import make_sampler, plant_digest
 
@@ -46,6 +50,11 @@ class LearnerState:
     verdict: Verdict | None = None
     lam: Array | None = None
     check_steps: int = 0
+    status: Status | None = None
+    status_reason: str = ""
+    violations: int = 0  # the steps of training that crossed a limit
+    milestones: Milestones = field(default_factory=Milestones)
+    normalisation: Array | None = None  # the mean and the deviation by which `VecNormalize` scales the observations
 
 
 class StateField(Generic[T]):
@@ -88,11 +97,30 @@ class Learner(BaseAlgorithm):
     verdict = Finding[Verdict | None](None)
     lam = StateField[Array | None]()
     check_steps = StateField[int]()
+    violations = StateField[int]()
+    status_reason = Finding("")
+
+    @property
+    def status(self) -> Status | None:
+        """Why the last `learn` stopped. It is None before that, and once the policy has been set from outside."""
+        if not self._policy_is_delivered() or not (self._state.status or self.num_timesteps):
+            return None
+        return self._state.status or ("converged" if self.converged else "budget")  # as the first release saved it
 
     @property
     def controller(self) -> Controller:
         """The controller that is delivered: `predict(..., deterministic=True)` as a matrix and an offset."""
         return self.policy.controller  # type: ignore[return-value]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Array, Any]:
+        """The action, in the action space's type. Under `VecNormalize` it takes normalised observations."""
+        self._note_normalisation()
+        if (scaling := self._state.normalisation) is not None:
+            observation = scaling[0] + scaling[1] * np.asarray(observation)
+        action, state = self.policy.predict(observation, state, episode_start, deterministic)
+        return action.astype(self.action_space.dtype), state
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         super().set_env(env, force_reset)
@@ -100,8 +128,9 @@ class Learner(BaseAlgorithm):
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as SB3 does. Of this package's code, the file names only the policy's class."""
+        self._note_normalisation()
         left_out, include = set(exclude or ()), set(include or ())
-        state = {field.name: getattr(self._state, field.name) for field in fields(self._state)}
+        state = {each.name: getattr(self._state, each.name) for each in fields(self._state)}
         hidden = {name for name in left_out - include if isinstance(getattr(type(self), name, None), StateField)}
         stored = {name: getattr(self, name) for name in ARRAY_SETTINGS if name not in left_out - include}
         stored["state"] = {name: value for name, value in state.items() if name not in hidden}
@@ -148,6 +177,35 @@ class Learner(BaseAlgorithm):
             and (plant := plant_digest(self.env)) not in ("", self._state.plant)
         ):
             self.converged, self.verdict, self._state.plant = False, None, plant
+            self._state.status, self.status_reason = "budget", ""
+
+    def _note_normalisation(self) -> None:
+        if (normaliser := outer_normaliser(self.env)) is not None and normaliser.norm_obs:
+            moments: Any = normaliser.obs_rms
+            self._state.normalisation = np.array([moments.mean, np.sqrt(moments.var + normaliser.epsilon)])
+
+    def _best_actor(
+        self,
+        sampler: Sampler,
+        seed: np.random.SeedSequence,
+        latest: Actor,
+        correlation_time: float,
+        test: Callable[[Actor, bool], tuple[Actor, Verdict]] | None,
+    ) -> Delivery:
+        """The best of the run's actors. A given exploration is part of the objective, unless there is a delta."""
+        noisy = self.exploration is not None and self.delta is None
+        trials = Trials(sampler, seed, self.num_timesteps, correlation_time, self.delta, noisy)
+        return best_actor(trials, latest, self._state.milestones.after(0, latest.weights), test)
+
+    def _conclude(self, status: Status, reason: str = "", verdict: Verdict | None = None) -> None:
+        self._state.status, self.status_reason = status, reason
+        self.converged, self.verdict = status == "converged", verdict
+
+    def _record_violations(self, sampler: Sampler) -> None:
+        """Those of the whole training, as papers on safe reinforcement learning report them."""
+        if sampler.prior.task or self.violations:
+            self.logger.record("safety/total_violations", self.violations)
+            self.logger.record("safety/violation_rate", self.violations / max(self.num_timesteps, 1))
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), *ARRAY_SETTINGS, "_state", "exact_reference"]
@@ -169,8 +227,8 @@ class Learner(BaseAlgorithm):
         self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
         return prior
 
-    def _make_sampler(self, seed: Any) -> Sampler:
-        sampler = make_sampler(self._require_env(), seed, self.history)
+    def _make_sampler(self, seed: Any, history: int | None = None) -> Sampler:
+        sampler = make_sampler(self._require_env(), seed, history or self.history)
         if sampler.prior.integral:
             raise InputError(NO_INTEGRAL)
         return sampler

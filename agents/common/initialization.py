@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import InputError, InputWarning
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import lqr_gain, spectral_radius, triangle_of
 from cclqr_gym.core.validation import Array, matrix
 from cclqr_gym.problem.arguments import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .actor import Actor
+from .estimation.batch import Batch
 from .sampling.base import Sampler
 
 # Episodes start this short, so that an unstable plant has no time to run away.
 BURST = 8
 # A trial takes this many samples, or so many for each state: enough for a regression.
 SAMPLES, SAMPLES_PER_STATE = 2048, 50
+TRIAL_SHARE = 1 / 250  # of the budget at most, since a search takes some dozens of trials
 # Trials lengthen, so that a gain which only just fails is seen to before it can run far.
 STABILISING_LENGTHS, CHECKING_LENGTHS = (16, 32, 64, 128, 128, 256), (BURST, 32, 128)
 # Trials that compare rewards are long enough for the state to spread: for exploration, and for gains.
@@ -42,6 +44,10 @@ SCALE_ROUNDS, MAX_RESCALING = 12, 100
 RECENT_TRIALS = 3
 # Neutral input weights: the first tried, which is moderate, and ever gentler ones for plants sampled finely.
 INPUT_WEIGHT, GENTLER_WEIGHTS = 10, 10.0 ** np.arange(3, 17, 2)
+EPISODIC_WEIGHTS = 10.0 ** np.arange(1, 8)  # where episodes terminate, each is tried
+# A gain that barely settles is tried for these many steps, a stretch at a time, until one is surely stable.
+PATIENT_LENGTHS, PATIENT_STRETCH = (256, 256, 256, 512, 512, 1024, 1024, 2048), 128
+FAINT = 1e-7  # a direction that moves less than this, beside the largest, is left out of that regression
 # In the reward's deviations: a loss that ends the search, and the gain needed if a loop settles, or barely does.
 WORSE, BETTER, FAR_BETTER = 0.1, 0.3, 10
 # Exploration grows by this factor, at most so often, until it lowers the reward by this share of its deviation.
@@ -56,6 +62,7 @@ class _Trial:
     rewards: Array  # without penalties, whose price may have nothing to do with the size of the costs
     diverged: bool
     terminated: bool
+    episodes: int
 
     def growth(self) -> float:
         """The factor by which the fastest-growing pattern in the data grows each step."""
@@ -119,15 +126,16 @@ def _actor(K: Array, std: Array) -> Actor:
 
 
 def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
-    rollouts = []
-    for _ in range(math.ceil(max(SAMPLES, SAMPLES_PER_STATE * K.shape[1]) / (steps * sampler.copies))):
+    rollouts, samples = [], sampler.affordable(max(SAMPLES, SAMPLES_PER_STATE * K.shape[1]), TRIAL_SHARE)
+    for _ in range(math.ceil(samples / (steps * sampler.copies))):
         sampler.reset()
         rollouts.append(sampler.run(_actor(K, std), steps)[0])
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
     ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
     rewards = [(r.rewards if r.quadratic_costs is None else -r.quadratic_costs).ravel() for r in rollouts]
-    return _Trial(x, u, x_next, np.hstack(rewards), *ends)
+    episodes = sum(int(r.done[:-1].sum()) + sampler.copies for r in rollouts)
+    return _Trial(x, u, x_next, np.hstack(rewards), *ends, episodes)
 
 
 def _regress(outputs: Array, inputs: Array) -> Array:
@@ -179,7 +187,8 @@ def _stabilise(sampler: Sampler, spread: Array, input_scale: Array) -> Array:
         AB = _regress(np.hstack([trial.x_next for trial in trials[-RECENT_TRIALS:]]), regressors) / unit[:, None]
         trials.append(_try(sampler, K := neutral_lqr(INPUT_WEIGHT), excitation, steps))
         if trials[-1].terminated:
-            return K
+            gains = [np.zeros((m, n)), *map(neutral_lqr, EPISODIC_WEIGHTS)]
+            return _best_rewarded(sampler, gains, EXPLORATION_SHARE * input_scale)
         if trials[-1].settles():
             break
     # Neutral weights can be far too aggressive. A gentler gain is taken if it is stable and much better rewarded.
@@ -194,7 +203,49 @@ def _stabilise(sampler: Sampler, spread: Array, input_scale: Array) -> Array:
             > best.rewards.mean() + (BETTER if trial.settles() else FAR_BETTER) * trial.rewards.std()
         ):
             K, best = gentler, trial
-    return K
+    if not sampler.prior.task:  # it need not be linear, and then the regression may mean nothing
+        idle = _try(sampler, 0 * K, EXPLORATION_SHARE * input_scale, COMPARISON_LENGTH)
+        grows = idle.growth() > 1 + SETTLED * idle.standard_error()
+        return K if grows or best.rewards.mean() > idle.rewards.mean() + BETTER * best.rewards.std() else 0 * K
+    return K if best.settles() else _patiently_stabilised(sampler, K, excitation)
+
+
+def _best_rewarded(sampler: Sampler, gains: list[Array], std: Array) -> Array:
+    """The gain whose episodes have the highest return."""
+    trials = [_try(sampler, K, std, COMPARISON_LENGTH) for K in gains]
+    return gains[int(np.argmax([-np.inf if t.diverged else t.rewards.sum() / t.episodes for t in trials]))]
+
+
+def _patiently_stabilised(sampler: Sampler, K: Array, excitation: Array) -> Array:
+    """K if long trials show that it is stable, or else the first gain that they do.
+
+    A slow mode shows only in a long trial. Each gain is LQR for the spreads that the last trial had, and so asks no
+    more of the inputs than the excitation did, however faint some states are.
+    """
+    n, m, best = K.shape[1], len(K), (np.inf, K)
+    triangle, trial_gain = np.zeros((0, 2 * n + m)), K
+    for steps in PATIENT_LENGTHS:
+        sampler.reset()
+        for _ in range(math.ceil(steps / PATIENT_STRETCH)):
+            rollout, xi = sampler.collect(_actor(trial_gain, excitation), PATIENT_STRETCH * max(sampler.copies, BURST))
+            rows = np.vstack([rollout.before(), rollout.actions.reshape(m, -1), rollout.after()])
+            rest = np.r_[sampler.prior.target, sampler.prior.operating_input, sampler.prior.target]
+            triangle = triangle_of(np.vstack([triangle, rows.T - rest]))
+            if rollout.diverged.any():
+                break
+        radius, error = Batch(rollout, xi, sampler.prior.target, False).decay
+        doubt = np.inf if rollout.diverged.any() else radius + SETTLED * error
+        if doubt < 1:
+            return trial_gain
+        best = min(best, (doubt, trial_gain), key=lambda pair: pair[0])
+        scale = np.linalg.norm(triangle[:, : n + m], axis=0) + 1e-300
+        AB = np.linalg.lstsq(triangle[:, : n + m] / scale, triangle[:, n + m :] / scale[:n], rcond=FAINT)[0].T
+        try:
+            gain = lqr_gain(AB[:, :n], AB[:, n:], np.eye(n) / n, np.eye(m))
+        except np.linalg.LinAlgError:
+            gain = np.zeros((m, n))
+        trial_gain = scale[n:, None] * gain / scale[:n] * np.isfinite(best[0])
+    return best[1]
 
 
 def _raise_exploration(sampler: Sampler, K: Array, std: Array) -> Array:

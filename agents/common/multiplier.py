@@ -20,12 +20,15 @@ SHARPNESS = 6
 PAPER_STEP = 2
 # A risk this close to its delta, as a share, is within the final trim's reach.
 SETTLED = 0.05
+# So is one whose distance from delta is worth no more than this share of the cost.
+SETTLED_COST = 0.03
 # Below this share of the cost, a multiplier hardly moves the gain.
 NEGLIGIBLE = 0.1
 # Exploration may widen a constraint's signal by this factor. Beyond it, the penalties say little of the gain.
 WIDENING = 1.3
 # The range of a multiplier, as a share of the cost. At the low end its constraint counts as slack.
-MIN_LAM, MAX_LAM = 1e-4, 1e3
+MIN_LAM, MAX_LAM = 1e-5, 1e3
+MAX_COST_RISE = 30  # by which a cost that rises with its multiplier may lift that range, or it would run away
 
 
 def unpenalised(rollout: Rollout) -> Array:
@@ -33,7 +36,7 @@ def unpenalised(rollout: Rollout) -> Array:
     return rollout.rewards if rollout.stepped or rollout.quadratic_costs is None else -rollout.quadratic_costs
 
 
-def _size_of_cost(rollout: Rollout) -> float:
+def size_of_cost(rollout: Rollout) -> float:
     """The mean cost or, for a reward that may hold any constant, its spread."""
     reward, costs = unpenalised(rollout), rollout.quadratic_costs
     is_cost = costs is not None and (not rollout.stepped or np.allclose(reward, -costs, rtol=1e-5, atol=0))
@@ -54,6 +57,14 @@ def penalised(rollout: Rollout, lam: Array) -> Array:
     return unpenalised(rollout) - np.tensordot(lam, violations(rollout, len(lam)), 1)
 
 
+def charged_lam(rollout: Rollout) -> Array:
+    """The multipliers that the rewards of a rollout of this package's plant show."""
+    assert rollout.violations is not None and rollout.quadratic_costs is not None
+    hits = rollout.violations.reshape(len(rollout.violations), -1)
+    hits = hits - hits.mean(axis=1, keepdims=True)
+    return np.linalg.lstsq(hits @ hits.T, -hits @ (rollout.rewards + rollout.quadratic_costs).ravel())[0].clip(0)
+
+
 @dataclass
 class MultiplierSearch:
     """Moves each multiplier until the risk without exploration is its delta.
@@ -69,6 +80,7 @@ class MultiplierSearch:
     level: Array = field(default_factory=lambda: np.zeros(1))
     risk: Array = field(default_factory=lambda: np.zeros(1))
     lam: Array = field(default_factory=lambda: np.zeros(1))
+    cost: float = 0.0  # the latest, which on a slow loop can be far above that of the first steps after a reset
 
     def update(self, rollout: Rollout, progress: float) -> None:
         """Take in a rollout without exploration, after the actor went `progress` of the way to its optimum."""
@@ -76,16 +88,17 @@ class MultiplierSearch:
         if rollout.diverged.any():
             return
         # The start can cost many times the optimum, so the unit is the least cost seen.
-        self.unit = min(self.unit, _size_of_cost(rollout))
+        self.cost = size_of_cost(rollout)
+        self.unit = min(self.unit, self.cost)
         error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
         self.updates += 1
         if self.schedule == "paper":
-            self.level = np.clip(self.level + PAPER_STEP * error / np.sqrt(self.updates), 0.0, MAX_LAM)
+            self.level = np.clip(self.level + PAPER_STEP * error / np.sqrt(self.updates), 0.0, self._top)
             self.lam = self.unit * self.level
         else:
             # The integral waits for the actor: were it faster, the two would oscillate.
             error, push = np.clip(error, -MAX_ERROR, MAX_ERROR), np.tanh(SHARPNESS * error) / 2
-            self.level = np.clip(self.level + INTEGRAL * progress * push, np.log(MIN_LAM), np.log(MAX_LAM))
+            self.level = np.clip(self.level + INTEGRAL * progress * push, np.log(MIN_LAM), np.log(self._top))
             self.lam = self.unit * np.exp(self.level + PROPORTIONAL * error) * (self.level > np.log(MIN_LAM))
 
     def exploration_dominates(self, exploring_risk: Array) -> bool:
@@ -94,8 +107,16 @@ class MultiplierSearch:
         return bool((exploring_risk > scipy.special.ndtr(-distance / WIDENING))[distance > 0].any())
 
     def has_settled(self, mean_risk: Array) -> bool:
-        """Whether each risk is near its delta, or its multiplier has nowhere further to go."""
-        error = mean_risk / self.delta - 1
-        slack = (error < 0) & (self.lam < NEGLIGIBLE * self.unit)
-        saturated = (error > 0) & (self.lam > MAX_LAM / 2 * self.unit)
-        return bool(((np.abs(error) < SETTLED) | slack | saturated).all())
+        """Whether each risk is near its delta, or below it with next to no multiplier."""
+        excess = mean_risk - self.delta
+        is_near = (np.abs(excess) < SETTLED * self.delta) & (self.lam * np.abs(excess) <= SETTLED_COST * self.cost)
+        is_slack = (excess < 0) & (self.lam < NEGLIGIBLE * self.unit)
+        return bool((is_near | is_slack).all())
+
+    def is_out_of_reach(self, mean_risk: Array) -> Array:
+        """Which risks stay above their deltas under the largest multiplier."""
+        return (mean_risk > self.delta) & (self.lam > self._top / 2 * self.unit)
+
+    @property
+    def _top(self) -> float:
+        return MAX_LAM * float(np.clip(self.cost / self.unit, 1.0, MAX_COST_RISE))

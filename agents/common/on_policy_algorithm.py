@@ -1,11 +1,10 @@
 """The Stable-Baselines3 side of an on-policy learner: the learning loop, callbacks, step counts and logs."""
 
+import copy
 import time
 from abc import abstractmethod
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -20,13 +19,15 @@ from .base_class import Learner, LearnerState
 from .logger import record
 from .policies import LinearPolicy
 from .sampling.adjustments import frozen_normalisation, without_penalty
+from .sampling.announcing import Announcer, Episodes, Stop
 from .sampling.base import Sampler, Snapshot
 from .sampling.batched import BatchedSampler
+from .sampling.selection import monitors_of
 
 # However long the search for a start took, this share of the steps asked for goes to learning.
 MIN_LEARNING_SHARE = 0.5
 # The independent random streams of a run.
-TRAINING, EVALUATION, TEST, CRITIC = range(4)
+TRAINING, EVALUATION, TEST, CRITIC, TRIALS = range(5)
 
 
 @dataclass(kw_only=True)
@@ -36,6 +37,12 @@ class OnPolicyState(LearnerState):
     entropy: Any  # the seed, or what stands in for one
     start_steps: int = 0  # spent on the search for a start
     snapshots: list[Snapshot | None] = field(default_factory=lambda: [None, None])
+    episodes: Episodes = field(default_factory=Episodes)
+    replayed_steps: int = 0  # of an update that a callback cut short, and which a resumed run takes again
+
+    def copy(self) -> Self:
+        """A state that an update of this one leaves as it is."""
+        return copy.copy(self)
 
 
 class Samplers(NamedTuple):
@@ -44,13 +51,13 @@ class Samplers(NamedTuple):
     training: Sampler
     evaluation: Sampler
 
+    def reset(self) -> None:
+        for sampler in self:
+            sampler.reset()
+
     @property
-    def taken(self) -> int:
-        return sum(sampler.taken for sampler in set(self))
-
-
-class _Stop(Exception):
-    """A callback has asked for the end."""
+    def violations(self) -> int:
+        return sum(sampler.violations for sampler in set(self))
 
 
 class OnPolicyAlgorithm(Learner):
@@ -68,7 +75,6 @@ class OnPolicyAlgorithm(Learner):
         super().__init__(policy, env, 0.0, support_multi_env=True, device="cpu", **options)
         if env is not None and not isinstance(self.action_space, spaces.Box):
             raise InputError(f"a linear policy needs continuous actions, but found {self.action_space}")
-        self._stopping = False
 
     def learn(
         self,
@@ -81,48 +87,57 @@ class OnPolicyAlgorithm(Learner):
     ) -> Self:
         """Train for at least `total_timesteps` steps, in whole batches."""
         env = self._require_env()
-        has_callback = callback is not None or progress_bar
-        name = tb_log_name or type(self).__name__
+        name, state = tb_log_name or type(self).__name__, self._state
         total_timesteps, callback = self._setup_learn(
             int(total_timesteps), callback, reset_num_timesteps, name, progress_bar
         )
-        self._stopping, first_step = False, self.num_timesteps
         if reset_num_timesteps:
-            self._state.start_steps = 0
-        samplers = self._make_samplers(callback, has_callback)
+            state.start_steps, state.violations, state.episodes = 0, 0, Episodes()
+        else:
+            self.num_timesteps -= state.replayed_steps
+        state.replayed_steps, samplers = 0, self._make_samplers(callback, total_timesteps)
         steps_env = not isinstance(samplers.training, BatchedSampler)
         with without_penalty(env) if self.delta is not None and steps_env else nullcontext():
             callback.on_training_start(locals(), globals())
-            with suppress(_Stop):
-                self._train(samplers, callback, first_step, total_timesteps, log_interval)
+            is_complete = self._train(samplers, callback, total_timesteps, log_interval)
             callback.on_training_end()
-            if not self._stopping:
-                test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
-                test_sampler.on_step, before = None, test_sampler.taken
-                with frozen_normalisation(env):
-                    self._finish(test_sampler)
-                self.check_steps = test_sampler.taken - before
+            test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
+            test_sampler.announcer, before = None, test_sampler.taken
+            with frozen_normalisation(env):
+                self._finish(test_sampler, not is_complete)
+            self.check_steps = test_sampler.taken - before
+        self._note_normalisation()
         return self
 
-    def _train(
-        self, samplers: Samplers, callback: BaseCallback, first_step: int, total_timesteps: int, log_interval: int
-    ) -> None:
-        self._setup_training(samplers)
-        self._synchronise(samplers, first_step)
-        if not self._n_updates:
-            self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
-        self._set_exact_reference(samplers.evaluation)
-        while self._should_continue(total_timesteps):
-            callback.on_rollout_start()
-            scalars = self._run_iteration(samplers)
-            self._n_updates += 1
-            self._synchronise(samplers, first_step)
-            self._update_current_progress_remaining(min(self.num_timesteps, total_timesteps), total_timesteps)
-            record(self.logger, scalars)
-            callback.on_rollout_end()
-            if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
-                self._record_exact_scores()
-                self.dump_logs()
+    def _train(self, samplers: Samplers, callback: BaseCallback, total_timesteps: int, log_interval: int) -> bool:
+        """Whether the run got to its end. If a callback stops it, the update that was under way is dropped."""
+        self._state.status, self.status_reason, first_violations = "interrupted", "", self.violations
+        before, steps_before = self._state.copy(), self.num_timesteps
+        try:
+            self._setup_training(samplers)
+            self._synchronise(samplers, first_violations)
+            if not self._n_updates:
+                self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
+            self._set_exact_reference(samplers.evaluation)
+            while self._should_continue(total_timesteps):
+                callback.on_rollout_start()
+                before, steps_before = self._state.copy(), self.num_timesteps
+                scalars = self._run_iteration(samplers)
+                self._n_updates += 1
+                self._synchronise(samplers, first_violations)
+                self._update_current_progress_remaining(min(self.num_timesteps, total_timesteps), total_timesteps)
+                record(self.logger, scalars)
+                callback.on_rollout_end()
+                if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
+                    self._record_exact_scores()
+                    self._record_violations(samplers.training)
+                    self.dump_logs()
+        except Stop:
+            self._state = before
+            if isinstance(samplers.training, BatchedSampler):
+                self._state.replayed_steps = self.num_timesteps - steps_before
+            return False
+        return True
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -147,46 +162,37 @@ class OnPolicyAlgorithm(Learner):
         """Collect rollouts, train on them, and return what to log."""
 
     @abstractmethod
-    def _finish(self, sampler: Sampler) -> None:
+    def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
         """Check the result on fresh samples, and leave the training state as it is."""
 
     def _setup_model(self) -> None:
         self.set_random_seed(self.seed)
         self.policy = LinearPolicy(self.observation_space, self.action_space, history=self.history)
 
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_stopping"]
-
     def _should_continue(self, total_timesteps: int) -> bool:
         end = max(total_timesteps, self._state.start_steps + MIN_LEARNING_SHARE * total_timesteps)
-        return not self._stopping and self.num_timesteps < end * (1 if self._state.converged else self.overtime)
+        return self.num_timesteps < end * (1 if self._state.converged else self.overtime)
 
     def _seed(self, *stream: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._state.entropy, spawn_key=stream)
 
-    def _make_samplers(self, callback: BaseCallback, has_callback: bool) -> Samplers:
+    def _make_samplers(self, callback: BaseCallback, total_timesteps: int) -> Samplers:
         training = self._make_sampler(self._seed(TRAINING, self._n_updates))
         samplers = Samplers(training, training.fork(self._seed(EVALUATION, self._n_updates)))
-
-        def on_step(batched: bool, make_locals: Callable[[], dict[str, Any]]) -> None:
-            self.num_timesteps += self.n_envs
-            if not self._stopping:
-                step = make_locals()
-                if not batched:
-                    self._update_info_buffer(step["infos"], step["dones"])
-                callback.update_locals(step)
-                self._stopping = not callback.on_step()
-                # A batched rollout is over before its steps are announced, so its update still goes ahead.
-                if self._stopping and not batched:
-                    raise _Stop
-
+        if isinstance(training, BatchedSampler):
+            announcer = Announcer(
+                self, callback, monitors_of(self._require_env()), training.time_limit, self._state.episodes
+            )
+        else:
+            announcer, training.budget = Announcer(self, callback, [], None, self._state.episodes), total_timesteps
         for sampler, snapshot in zip(samplers, self._state.snapshots, strict=True):
             sampler.restore(snapshot)
-            batched = isinstance(sampler, BatchedSampler)
-            sampler.on_step = partial(on_step, batched) if has_callback or not batched else None
+            sampler.announcer = announcer
         return samplers
 
-    def _synchronise(self, samplers: Samplers, first_step: int) -> None:
-        """Bring the step count and the snapshots up to date with the samplers."""
-        self.num_timesteps = first_step + samplers.taken
+    def _synchronise(self, samplers: Samplers, first_violations: int) -> None:
+        """Bring the state up to date with the samplers."""
+        assert samplers.training.announcer is not None
         self._state.snapshots = [sampler.snapshot() for sampler in samplers]
+        self._state.episodes = samplers.training.announcer.episodes
+        self.violations = first_violations + samplers.violations

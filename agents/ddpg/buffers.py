@@ -40,6 +40,12 @@ class LagrangianReplayBuffer(ReplayBuffer):
             self.violations[self.pos] = ~(reported <= 0)
         super().add(obs, next_obs, action, reward, done, infos)
 
+    def mean_reward(self) -> float:
+        """Of the filled rows, with the penalty."""
+        filled = slice(self.size())
+        penalty = 0.0 if self.lam is None else self.violations[filled].mean(axis=(0, 1)) @ self.lam
+        return float(self.rewards[filled].mean() - penalty)
+
     def to_arrays(self) -> dict[str, Any]:
         """The filled rows and the counters."""
         rows = {name: getattr(self, name)[: self.size()] for name in ROWS}

@@ -1,8 +1,10 @@
 """SB3's DDPG, set up for a linear actor."""
 
+import inspect
 import io
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,17 +16,19 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import update_learning_rate
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common import format1
+from cclqr_gym.agents.common import format1, habits
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
-from cclqr_gym.agents.common.calibration import calibrate
+from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
+from cclqr_gym.agents.common.checking.delivery import Milestones
+from cclqr_gym.agents.common.checking.saving import TOLERANCE, remaining_saving
 from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
-from cclqr_gym.agents.common.sensitivity import is_stationary
+from cclqr_gym.agents.common.sampling.stepping import require_finite
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
 from cclqr_gym.core.validation import Array
@@ -35,15 +39,20 @@ from .buffers import LagrangianReplayBuffer, WithWindows
 from .policies import LinearDDPGPolicy
 
 # SB3's own defaults suit networks a hundred times larger, and one environment. These were tuned on the UAV.
+# The objective is a long-run mean, so there is next to no discount. The buffer holds a fifth of a run: in older
+# steps the state is wider, and a risk responds otherwise to the gain.
 DEFAULTS = {
     "learning_rate": 3e-3,
     "batch_size": 512,
-    "buffer_size": 400_000,
+    "buffer_size": 160_000,
     "tau": 0.05,
-    "gamma": 0.9,
+    "gamma": 0.995,
     "learning_starts": 10_000,
 }
-VARIANCE = 5.0, 0.01  # the paper's, of the exploration at the start and at the end, in units of `exploration`²
+# Of the exploration at the start and at the end, in units of `exploration`². The paper's falls to 0.01, which leaves
+# the critic too little to tell the inputs' effect by.
+VARIANCE = 5.0, 0.5
+AVERAGED = 0.4  # the last share of the run, whose actors are averaged
 WARM_UP = 0.1  # the actor waits this share of the run for a critic worth following, and the multiplier twice that
 MIN_CRITIC_RATE = 0.1  # of the first: the critic has to follow the actor to the end
 STATE_SCALE = 3.0  # of the networks' inputs at the start: they shrink as the actor improves
@@ -56,6 +65,7 @@ SCALE_STEPS, SCALE_COPIES = 64, 64  # a rollout that is enough for the scales of
 FIRST_RISK_SAMPLES, RISK_SAMPLES = 8192, 32768  # the first only sets the multiplier's unit; the others steer it
 MULTIPLIER_PROGRESS = 0.1  # about the share of the way to its optimum that the actor goes in an epoch
 LAM_RATE = 0.2  # the reported multiplier is smoothed over the last few epochs
+SAVING_BUDGET, SAVING_ERRORS = 5, 2  # for the estimate of what is left to save, and the doubt that it must allow for
 TEST_BUDGET = 10  # times the steps of training: simulation is far cheaper than DDPG's updates
 
 
@@ -70,6 +80,8 @@ class DDPGState(LearnerState):
     stable_actors: list[Array] = field(default_factory=list)
     setbacks: int = 0
     epoch_start: int = 0
+    late_actors: list[Array] = field(default_factory=list)
+    correlation_time: float = 1.0
     recent_steps: list[Array] = field(default_factory=list)  # the mean reward, cost and risks of each since then
 
 
@@ -98,19 +110,30 @@ class LinearDDPG(DDPG, Learner):
         affine: bool = False,
         delta: Any = None,
         schedule: str = "pi",
-        actor_learning_rate: float = 3e-4,
+        actor_learning_rate: float = 1e-3,
         history: int | None = None,
         **options: Any,
     ) -> None:
+        known = {*inspect.signature(DDPG.__init__).parameters, *inspect.signature(LinearDDPG.__init__).parameters}
+        window_size = check.count("stats_window_size", options.pop("stats_window_size", 100))
+        options = {key: value for key, value in options.items() if (key, value) != ("n_steps", 1)}
+        habits.refuse("LinearDDPG", options, habits.OFF_POLICY, known)
+        options = {key: value for key, value in options.items() if key not in habits.OFF_POLICY}
         options = DEFAULTS | options | {"device": "cpu"}  # the networks are too small to gain from a GPU
         set_up = options.pop("_init_setup_model", True)  # it has to wait until the window is known
         super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, _init_setup_model=False, **options)
-        self.affine, self.actor_learning_rate = affine, actor_learning_rate
+        self.affine, self.actor_learning_rate, self._stats_window_size = affine, actor_learning_rate, window_size
         self.delta = None if delta is None else risk_levels(delta, None)
         self._state = DDPGState()
         if self.delta is not None:
             self._state.search = MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
         if set_up:
+            self.policy_kwargs = {"quadratic": True} | self.policy_kwargs
+            if any(len(space.shape or ()) != 1 for space in (self.observation_space, self.action_space)):
+                raise InputError(
+                    "LinearDDPG needs vectors as observations and actions. Flatten them with Gymnasium's "
+                    "FlattenObservation or TransformAction, or use NPG"
+                )
             prior = self._choose_start(history, initial_gain, exploration)
             self._setup_model()
             K, offset = untrained(prior, self.initial_gain, None).law(prior)
@@ -131,10 +154,11 @@ class LinearDDPG(DDPG, Learner):
         self._sampler = self._make_sampler(self._rng.integers(2**63)).fork(self._rng.integers(2**63))
         self._follow_delta()
         self._set_exact_reference(self._sampler)
-        self.converged, self.verdict, self._last_obs = False, None, None
+        self._conclude("interrupted")
+        self._last_obs, self._sampler.budget = None, total_timesteps if self._sampler.snapshot() is None else np.inf
         self._forget_past()
         if reset_num_timesteps:
-            self._state.epoch_start = 0
+            self._state.epoch_start, self._state.late_actors, self.violations = 0, [], 0
         with nullcontext() if self.delta is None else without_penalty(env):
             if self._state.prior is None:
                 self._setup_training()
@@ -144,6 +168,7 @@ class LinearDDPG(DDPG, Learner):
             if self.num_timesteps >= self._total_timesteps:
                 with frozen_normalisation(env):
                     self._finish()
+            self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
         return self
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -151,7 +176,7 @@ class LinearDDPG(DDPG, Learner):
         frame, stable_actors = self.policy.frame, self._state.stable_actors
         if np.abs((self._known() - frame.target.numpy()) @ frame.white.numpy().T).max() > DIVERGED:
             self.setbacks += 1
-            self.policy.theta[...] = stable_actors.pop() if stable_actors else 0
+            self.policy.theta[...] = stable_actors.pop() if stable_actors else self._starting_theta()
             self.actor_target.load_state_dict(self.actor.state_dict())
             self._reset_env()
         elif self.num_timesteps - self._state.epoch_start >= self._total_timesteps / EPOCHS:
@@ -190,7 +215,9 @@ class LinearDDPG(DDPG, Learner):
             affine=self.affine,
             unit=ACTION_SCALE * state.exploration,
         )
-        self.gamma = max(self.gamma, 1 - 1 / (HORIZON * Batch(rollout, xi, prior.target, False).correlation_time))
+        state.correlation_time = Batch(rollout, xi, prior.target, False).correlation_time
+        state.milestones = Milestones([start.weights])
+        self.gamma = max(self.gamma, 1 - 1 / (HORIZON * state.correlation_time))
         if state.search is not None:
             state.search.update(sampler.collect(start.deterministic(), FIRST_RISK_SAMPLES)[0], 0.0)
         rewards = rollout.rewards if state.search is None else penalised(rollout, state.search.lam)
@@ -211,6 +238,8 @@ class LinearDDPG(DDPG, Learner):
 
     def _reset_env(self) -> None:
         self._last_obs = self._require_env().reset()  # type: ignore[assignment]
+        if self._vec_normalize_env is not None:
+            self._last_original_obs = self._vec_normalize_env.get_original_obs()
         self._forget_past()
 
     def _forget_past(self) -> None:
@@ -218,7 +247,11 @@ class LinearDDPG(DDPG, Learner):
 
     def _known(self) -> Array:
         """Each copy's reading and window, which is the state that the networks see."""
-        return np.hstack([np.asarray(self._last_obs), self._past])
+        return np.hstack([self._reading(), self._past])
+
+    def _reading(self) -> Array:
+        """In the plant's own units, as the buffer holds it. The networks scale it themselves."""
+        return np.asarray(self._last_obs if self._vec_normalize_env is None else self._last_original_obs)
 
     def _setup_model(self) -> None:
         readings = self.observation_space
@@ -228,6 +261,15 @@ class LinearDDPG(DDPG, Learner):
         super()._setup_model()
         self.observation_space, self.policy.history = readings, self.history
 
+    def _starting_theta(self) -> Array:
+        """The start's parameters in today's coordinates."""
+        start = self._state.milestones.weights[:1]
+        return (
+            self.policy.theta + self.policy.in_frame(start[0] - self._actor().weights)
+            if start
+            else 0 * self.policy.theta
+        )
+
     def _actor(self) -> Actor:
         assert self._state.prior is not None and self._state.exploration is not None
         return Actor.from_law(*self.policy.law(), np.diag(self._state.exploration), self._state.prior)
@@ -236,15 +278,31 @@ class LinearDDPG(DDPG, Learner):
         """Remember the actor as a stable one, move the multipliers, and log."""
         state = self._state
         state.epoch_start = self.num_timesteps
+        shift = self.policy.recentre()
+        state.stable_actors, state.late_actors = (
+            [each - shift for each in kept] for kept in (state.stable_actors, state.late_actors)
+        )
         state.stable_actors = [*state.stable_actors, self.policy.theta.copy()][-STABLE_ACTORS:]
+        if self._current_progress_remaining < AVERAGED:
+            state.late_actors = [*state.late_actors, self.policy.theta.copy()]
+        else:
+            state.late_actors = []
+        if self._current_progress_remaining < 1 - WARM_UP:
+            state.milestones = state.milestones.after(self.num_timesteps, self._actor().weights)
         if state.search is not None:
             self._update_multiplier(state.search)
+        self._centre_rewards()
         means, state.recent_steps = np.mean(state.recent_steps, axis=0), []
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
         training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
         record(self.logger, {"rollout/return": means[0]} | known | training | search_scalars(state.search))
         self._record_exact_scores()
+        self._record_violations(self._sampler)
         self.dump_logs()
+
+    def _centre_rewards(self) -> None:
+        """Keep the rewards' mean at zero. Another is multiplied by the discount's horizon, and swamps the critic."""
+        self._state.reward_scale = self.replay_buffer.mean_reward(), self._state.reward_scale[1]
 
     def _update_multiplier(self, search: MultiplierSearch) -> None:
         warmed_up = self._current_progress_remaining < 1 - 2 * WARM_UP
@@ -256,14 +314,28 @@ class LinearDDPG(DDPG, Learner):
             self._reset_env()
 
     def _finish(self) -> None:
-        self.converged = is_stationary(self._sampler, self._actor(), self.lam, self.affine, self.num_timesteps)
-        if (search := self._state.search) is not None:
-            before, lam = self._actor(), search.lam if self.lam is None else self.lam
-            budget = TEST_BUDGET * self.num_timesteps
-            after, self.verdict = calibrate(self._sampler, before, lam, search.delta, self.affine, budget)
-            self.policy.move(after.weights - before.weights)
-        self.check_steps = self._sampler.taken
-        self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
+        """Deliver the best of the run's actors, of which the latest is the average of the last ones."""
+        state, sampler = self._state, self._sampler
+        if state.late_actors:
+            self.policy.theta[...] = np.mean(state.late_actors, axis=0)
+        latest, search = self._actor(), state.search
+        lam = None if search is None else search.lam if self.lam is None else self.lam
+        # Fresh steps of a batched twin cost far less than DDPG's own. Those of any other environment cost the same.
+        steps = self.num_timesteps * (1 if sampler.snapshot() is not None else 1 / TEST_BUDGET)
+
+        def test(actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
+            assert search is not None and lam is not None
+            return calibrate(
+                sampler, actor, lam, search.delta, self.affine, TEST_BUDGET * self.num_timesteps, trim=trim
+            )
+
+        seed = np.random.SeedSequence(self._rng.integers(2**63))
+        delivery = self._best_actor(sampler, seed, latest, state.correlation_time, None if search is None else test)
+        self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - latest.weights)
+        saving = remaining_saving(sampler, delivery.trial.actor, lam, self.affine, SAVING_BUDGET * steps)
+        has_converged = saving.share + SAVING_ERRORS * saving.error <= TOLERANCE
+        self._conclude(*delivery.status(has_converged, lam, lambda: ""), delivery.verdict)
+        self.check_steps = sampler.taken
 
     def _noise_std(self) -> Array:
         return self._state.exploration * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))
@@ -284,14 +356,17 @@ class LinearDDPG(DDPG, Learner):
         dones: Array,
         infos: list[dict[str, Any]],
     ) -> None:
+        original = reward if self._vec_normalize_env is None else self._vec_normalize_env.get_original_reward()
+        require_finite(original, new_obs)
+        self.violations += sum(isinstance(cost := info.get("cost"), Real) and float(cost) > 0 for info in infos)
         self._prepare_buffer()
         if (window := self.policy.filter) is not None:
-            following = window.advance(self._past, np.asarray(self._last_obs), self._applied)
+            following = window.advance(self._past, self._reading(), self._applied)
             replay_buffer = WithWindows(replay_buffer, self._past, following)
             self._past = np.where(dones[:, None], window.start, following)
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
         ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if "violations" in info]
-        self._state.recent_steps.append(np.r_[reward.mean(), np.mean(ours, axis=0) if ours else []])
+        self._state.recent_steps.append(np.r_[original.mean(), np.mean(ours, axis=0) if ours else []])
 
     def _update_learning_rate(self, optimizers: Any) -> None:
         remaining = self._current_progress_remaining

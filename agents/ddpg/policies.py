@@ -10,15 +10,17 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import nn
 
-from cclqr_gym import Controller, Filter
+from cclqr_gym import Controller, Filter, InputError
 from cclqr_gym.agents.common.estimation.mlp_critic import HIDDEN
 from cclqr_gym.agents.common.policies import as_controller, assign, window
 from cclqr_gym.core.api import public
 from cclqr_gym.core.validation import Array
 
+FIRST_SQUARES = 0.3  # the size of their weights, at which they start about as large as the scaled rewards
+
 
 class Coordinates(nn.Module):
-    """The coordinates that both networks work in: whitened states, and inputs as departures from the start.
+    """The coordinates that both networks work in: whitened states, and inputs as departures from a recent actor.
 
     u = offset - Kx + unit·residual, with z = [white·(x - target); affine].
     """
@@ -62,37 +64,62 @@ class LinearActor(Actor):
 
 
 class NormalisedCritic(ContinuousCritic):
-    """Q(z, residual), whose inputs have unit size whatever the plant's units."""
+    """Q(z, residual), whose inputs have unit size whatever the plant's units.
+
+    It is the network less a sum of `squares`. Ten tanh units cannot make a quadratic of six inputs, and their
+    error would bias the actor.
+    """
 
     frame: Coordinates
+    squares: nn.Linear | None
 
     def forward(self, obs: torch.Tensor, actions: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return (self.q1_forward(obs, actions),)
 
     def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return self.q_networks[0](torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1))
+        inputs = torch.cat([self.frame.z(obs)[:, :-1], self.frame.residual(obs, actions)], dim=1)
+        value = self.q_networks[0](inputs)
+        return value if self.squares is None else value - self.squares(inputs).square().sum(dim=1, keepdim=True)
+
+    def first_layers(self) -> list[nn.Linear]:
+        network = next(layer for layer in self.q_networks[0].modules() if isinstance(layer, nn.Linear))
+        return [network] if self.squares is None else [network, self.squares]
 
 
 @public("cclqr_gym.agents")
 class LinearDDPGPolicy(TD3Policy):
-    """u = -Kx + offset, with a (10, 50) tanh critic. With a `history`, x is the reading and a window of the past."""
+    """u = -Kx + offset, with a (10, 50) tanh critic beside a quadratic one.
+
+    With a `history`, x is the reading and a window of the past.
+    """
 
     history = 0
+    critic: NormalisedCritic
+    critic_target: NormalisedCritic
 
     def __init__(
         self,
         observation_space: spaces.Space[Any],
         action_space: spaces.Box,
         lr_schedule: Schedule,
+        *,
+        quadratic: bool = False,
         **options: Any,
     ) -> None:
-        options |= {
-            "net_arch": {"pi": [], "qf": list(HIDDEN)},
-            "activation_fn": nn.Tanh,
-            "n_critics": 1,
-            "optimizer_kwargs": {"fused": True},
-        }
+        self.quadratic = quadratic  # the first release's critics have no squares
+        layers = options.get("net_arch") or {"pi": [], "qf": list(HIDDEN)}
+        if not isinstance(layers, dict) or layers.get("pi"):
+            raise InputError('the actor is one matrix, so give net_arch={"pi": [], "qf": [64, 64]} to size the critic')
+        if options.get("n_critics", 1) != 1:
+            raise InputError("DDPG has one critic, so leave n_critics out")
+        defaults = {"activation_fn": nn.Tanh} | (
+            {} if "optimizer_class" in options else {"optimizer_kwargs": {"fused": True}}
+        )
+        options = defaults | options | {"net_arch": {"pi": [], "qf": layers.get("qf", list(HIDDEN))}, "n_critics": 1}
         super().__init__(observation_space, action_space, lr_schedule, **options)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"quadratic": self.quadratic}
 
     def _build(self, lr_schedule: Schedule) -> None:
         assert isinstance(self.action_space, spaces.Box)
@@ -108,7 +135,10 @@ class LinearDDPGPolicy(TD3Policy):
 
     def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
         critic = NormalisedCritic(**self._update_features_extractor(self.critic_kwargs, features_extractor))
-        critic.frame = self.frame
+        critic.frame, critic.squares, size = self.frame, None, sum(self.frame.K.shape)
+        if self.quadratic:
+            critic.squares = nn.Linear(size, 2 * size)
+            nn.init.normal_(critic.squares.weight, std=FIRST_SQUARES / size)
         return critic
 
     @property
@@ -123,10 +153,28 @@ class LinearDDPGPolicy(TD3Policy):
         change = scaled[:, :-1] @ frame["white"]
         return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame["affine"]
 
-    def move(self, change: Array) -> None:
-        """Add change·[x - target; 1] to the input."""
+    def recentre(self) -> Array:
+        """Measure inputs from the present actor, and return its parameters, which become zero. No output changes.
+
+        Measured from the start, an input is nearly a function of the state. The critic then takes its own error in
+        the state's value for an effect of the input, and the actor settles in the wrong place.
+        """
+        theta, (K, offset) = self.theta.copy(), self.law()
+        assign(self.frame, K=K, offset=offset)
+        shift, n = torch.from_numpy(theta), K.shape[1]
+        with torch.no_grad():
+            for actor in (self.actor, self.actor_target):
+                next(actor.mu.parameters()).sub_(shift)
+            for layer in (*self.critic.first_layers(), *self.critic_target.first_layers()):
+                moved = layer.weight[:, n:] @ shift
+                layer.weight[:, :n] += moved[:, :n]
+                layer.bias.add_(moved[:, n] * self.frame.affine.float())
+        return theta
+
+    def in_frame(self, change: Array) -> Array:
+        """The change of the parameters that adds change·[x - target; 1] to the input."""
         in_frame = np.column_stack([change[:, :-1] @ np.linalg.pinv(self.frame.white.numpy()), change[:, -1]])
-        self.theta[...] += in_frame / self.frame.unit.numpy()[:, None]
+        return in_frame / self.frame.unit.numpy()[:, None]
 
     @property
     def filter(self) -> Filter | None:

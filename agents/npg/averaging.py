@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from cclqr_gym.core.validation import Array
 
+from .curvature import Curvature
+
+SELDOM = 0.01
 BEST = 10  # the paper's number of iterates to average
 SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
@@ -39,7 +43,12 @@ class IterateAverage:
         """The paper's choice: the mean of the ten iterates whose batches had the highest reward."""
         return np.mean([weights for _, weights in self.best], axis=0)
 
-    def suboptimality(self, curvature: float) -> float:
-        """The reward that the mean iterate gives away, through the gradient left and the noise in it."""
-        gradient = self.means["gradient"]
-        return float(np.sum(gradient**2) + gradient.size * self.variance) / (4 * curvature)
+    def suboptimality(self, curvature: Curvature) -> float:
+        """The reward that the mean iterate gives away, through the gradient left and the noise in it.
+
+        With few weights the noise's part scatters widely, so it is raised until twice the result is seldom too little.
+        """
+        gradient, (values, vectors) = self.means["gradient"], np.linalg.eigh(curvature.matrix)
+        doubt = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
+        squares = np.sum((vectors.T @ gradient) ** 2 + doubt * self.variance, axis=1)
+        return float(np.sum(squares / (4 * np.maximum(values, curvature.error + 1e-300))))

@@ -46,7 +46,9 @@ class Backtracking:
         expected = self.reward - np.sum((lam - self.lam) * self.risk)
         allowed = self.reward_std + RISK_CHANGE * np.abs(lam - self.lam).sum() + REWARD_ROUND_OFF * abs(reward)
         grows = batch.radius > max(1.0, self.radius + GROWTH_ERRORS / np.sqrt(batch.size))
-        if reward < expected - allowed or (grows and not batch.rollout.terminated.any()):
+        # Wide exploration makes up most of the reward, which then says nothing of the step, but it shows growth well.
+        is_worse = reward < expected - allowed or (grows and not batch.rollout.terminated.any())
+        if is_worse if iterate.risks is None else batch.is_unstable:
             return False
         self.history = [self.history[0], *self.history[1:][-DEPTH:], iterate.copy()]
         self.step_scale, self.age = min(1.0, GROWTH * self.step_scale), self.age + len(rewards)

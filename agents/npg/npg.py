@@ -1,6 +1,10 @@
 """Natural policy gradient."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,30 +13,35 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import InputError
+from cclqr_gym.agents.common import habits
 from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.calibration import calibrate
+from cclqr_gym.agents.common.checking.delivery import Milestones
 from cclqr_gym.agents.common.estimation.advantages import usual_eta
 from cclqr_gym.agents.common.estimation.batch import Batch
-from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, policy_gradient
+from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, exploration_cost, policy_gradient
+from cclqr_gym.agents.common.estimation.limits import NotLinear
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
+from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks, is_centred
 from cclqr_gym.agents.common.initialization import find_start, max_exploration, untrained
-from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
-from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, OnPolicyAlgorithm, Samplers
+from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, size_of_cost
+from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, TRIALS, OnPolicyAlgorithm, Samplers
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.agents.common.sampling.batched import BatchedSampler
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .backtracking import Backtracking
+from .ending import Ending
 from .exploration import adapt_exploration
 from .iterate import Iterate
 from .state import NPGState, Training
 from .step_size import adaptive_step_size, fixed_step_size, newton_share
-from .update import Update
+from .update import Update, plain_scalars
 
 CRITICS: dict[str, Callable[[int, int], MLPCritic | QuadraticCritic]] = {
     "quadratic": lambda n, seed: QuadraticCritic(),
@@ -41,20 +50,15 @@ CRITICS: dict[str, Callable[[int, int], MLPCritic | QuadraticCritic]] = {
 MIN_BATCH_SIZE, STEP_SIZES = 16, (1e-12, 100)  # anything beyond these is a slip of the hand
 # γ and η for tasks that can terminate. Endless ones are not discounted: that would move their optimum.
 EPISODIC = 0.99, 0.9
-# The risk that steers the multiplier is measured on this share of a batch: a mean needs less than a gradient.
-EVALUATION_SHARE = 0.5
 # The multiplier takes at least this many correlation times to go its whole way, since the risk lags it.
 MULTIPLIER_LAG = 4
-# The final test's budget, as a multiple of the samples learned from. A narrow margin takes long to measure,
-# which is worth it only once converged and on a fast simulator.
-THOROUGH_TEST, QUICK_TEST = 4, 0.5
 
 
 class NPG(OnPolicyAlgorithm):
     """Natural policy gradient: Algorithm 1 of Naha and Dey (arXiv 2403.16767), for u = -Kx + noise.
 
-    It learns on any environment with Box spaces. On this package's own, it collects in large batches.
-    After `learn`, see `controller` and `converged` and, with a delta, `lam` and `verdict`.
+    A linear policy is for holding a plant near a set point, and needs Box spaces. On this package's own environment
+    it collects in large batches. After `learn`, see `controller` and `status` and, with a delta, `lam` and `verdict`.
 
     Args:
         policy: "LinearPolicy".
@@ -73,6 +77,7 @@ class NPG(OnPolicyAlgorithm):
         overtime: A run that has not converged by `total_timesteps` goes on, up to this multiple of it.
         history: The past steps whose observations and actions the policy sees too. By default it suits the
             problem's sensors and delays, and is 0 on any other environment.
+        n_steps: The batch's size as Stable-Baselines3 gives it: in steps of each environment.
     """
 
     _state_class = NPGState
@@ -101,8 +106,19 @@ class NPG(OnPolicyAlgorithm):
         verbose: int = 0,
         device: Any = "cpu",
         _init_setup_model: bool = True,
+        n_steps: int | None = None,
+        stats_window_size: int = 100,
+        **others: Any,
     ) -> None:
-        super().__init__(policy, env, seed=seed, tensorboard_log=tensorboard_log, verbose=verbose)
+        habits.refuse(type(self).__name__, others, habits.ON_POLICY, inspect.signature(NPG.__init__).parameters)
+        logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
+        super().__init__(
+            policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
+        )
+        if n_steps is not None:
+            if batch_size is not None:
+                raise InputError("there are no minibatches, so batch_size is n_steps times the environments; give one")
+            batch_size = max(check.count("n_steps", n_steps) * self.n_envs, MIN_BATCH_SIZE)
         self.critic = check.choice("critic", critic, CRITICS)
         self.schedule = check.choice("schedule", schedule, SCHEDULES)
         self.average = check.choice("average", average, ("tail", "best"))
@@ -142,15 +158,24 @@ class NPG(OnPolicyAlgorithm):
         iterate, actor = training.iterate, training.iterate.actor
         assert actor.exploration is not None
 
-        advantages = training.critic.fit(batch, rewards, *self._gamma_and_eta(training))
-        estimate = policy_gradient(batch, advantages)
-        iterate.curvature = iterate.curvature.updated(estimate)
+        estimate = self._estimate(training, batch, rewards)
         direction = self._inverse_metric(batch, estimate)
         step_size = self._step_size(training, batch, estimate, direction)
         step = step_size * direction
 
         iterate.actor = actor.moved(actor.exploration @ step @ batch.to_weights)
         return Update(actor, batch, float(rewards.mean()), estimate, step)
+
+    def _estimate(self, training: Training, batch: Batch, rewards: Array) -> GradientEstimate:
+        """The gradient, from the critic's advantages. The curvature is brought up to date."""
+        iterate, known = training.iterate, 0 * training.iterate.curvature.matrix
+        if iterate.risks is not None:  # the exploration's own cost would be most of the noise
+            known = iterate.curvature.matrix
+            rewards = rewards + exploration_cost(batch, known)
+        estimate = policy_gradient(batch, training.critic.fit(batch, rewards, *self._gamma_and_eta(training)))
+        estimate = replace(estimate, curvature=estimate.curvature + known)
+        iterate.curvature = iterate.curvature.updated(estimate)
+        return estimate
 
     def _gamma_and_eta(self, training: Training) -> tuple[float, float]:
         gamma, eta = EPISODIC if training.episodic else (1.0, usual_eta(training.critic, training.prior))
@@ -166,7 +191,8 @@ class NPG(OnPolicyAlgorithm):
         iterate, scale = training.iterate, training.backtracking.step_scale
         if self.step_size is not None:
             return scale * fixed_step_size(estimate, direction, self.step_size)
-        noise_gain = iterate.correlation_time * batch.exploration_share
+        # A loop whose episodes terminate is never stationary, so there is no stationary spread to guard.
+        noise_gain = 0.0 if training.episodic else iterate.correlation_time * batch.exploration_share
         return scale * adaptive_step_size(estimate, direction, iterate.curvature, noise_gain)
 
     def _run_iteration(self, samplers: Samplers) -> dict[str, Any]:
@@ -174,57 +200,83 @@ class NPG(OnPolicyAlgorithm):
         assert training is not None
         if collected := self._collect_rollouts(training, samplers.training):
             update = self._update(training, *collected)
-            training.iterate.add_to_average(update)
+            training.iterate.add_to_average(update, training.cost)
             scalars = update.scalars(training.iterate.search)
-            self._update_multiplier(training, update, samplers.evaluation)
+            scalars |= self._evaluate(training, update, samplers)
             self._update_exploration(training, update, samplers.training)
         else:
             training.iterate = training.backtracking.roll_back()
-            for sampler in samplers:
-                sampler.reset()
+            samplers.reset()
         self._deliver_average(training, samplers.training.copies)
+        self._state.milestones = self._state.milestones.after(self.num_timesteps, self._average(training).weights)
         return scalars | {"train/steps_taken_back": self.setbacks}
 
     def _collect_rollouts(self, training: Training, sampler: Sampler) -> tuple[Batch, Array] | None:
         """A batch and its rewards, or None if it shows that the last step was bad."""
         iterate = training.iterate
-        rollout, xi = sampler.collect(iterate.actor, self.batch_size or training.batch_size(sampler.copies))
-        rewards = rollout.rewards if iterate.search is None else penalised(rollout, iterate.search.lam)
+        rollout, xi = sampler.collect(iterate.actor, self.batch_size or training.batch_size(sampler))
         if rollout.diverged.any():
             return None
-        batch = Batch(rollout, xi, training.prior.target, self.affine)
+        batch, rewards = Batch(rollout, xi, training.prior.target, self.affine), iterate.rewards(rollout)
         if not training.backtracking.accepts(iterate, batch, rewards):
             return None
-        iterate.observe_correlation_time(batch.correlation_time)
+        iterate.observe_correlation_time(batch)
         training.episodic |= bool(rollout.terminated.any())
         return batch, rewards
 
-    def _update_multiplier(self, training: Training, update: Update, sampler: Sampler) -> None:
-        """One pass of Algorithm 3, if there is a delta."""
-        iterate = training.iterate
-        if iterate.search is not None:
-            rollout = sampler.collect(iterate.actor.deterministic(), EVALUATION_SHARE * update.batch.size)[0]
+    def _evaluate(self, training: Training, update: Update, samplers: Samplers) -> dict[str, Any]:
+        """Run the new actor without exploration, if a multiplier or smoothed risks need that. It returns curves."""
+        iterate, rollout = training.iterate, update.batch.rollout
+        if iterate.search is not None or iterate.risks is not None:
+            size = iterate.evaluation_share * update.batch.size
+            rollout = samplers.evaluation.collect(iterate.actor.deterministic(), size)[0]
+        training.cost = size_of_cost(rollout)
+        if iterate.search is not None:  # one pass of Algorithm 3
             by_actor = newton_share(update.estimate, update.step, iterate.curvature)
             by_plant = len(rollout.rewards) / (MULTIPLIER_LAG * iterate.correlation_time)
             iterate.search.update(rollout, min(by_actor, by_plant))
+        elif iterate.risks is None:
+            training.exploring_risk = update.batch.risk
+        return {} if iterate.risks is None else self._update_risks(training, update, rollout, samplers)
+
+    def _update_risks(self, training: Training, update: Update, plain: Rollout, samplers: Samplers) -> dict[str, Any]:
+        """Smooth the risks anew, or go back to the indicators for good if the samples show that to be unsound."""
+        iterate = training.iterate
+        assert iterate.risks is not None
+        if self.affine or is_centred(plain, training.prior.target):
+            with suppress(NotLinear):
+                if not plain.diverged.any():
+                    iterate.risks = iterate.risks.updated(update.batch.rollout, plain, self.delta, self.affine)
+                return plain_scalars(plain, iterate.search)
+        start = training.backtracking.history[0]
+        training.iterate = Iterate.first(replace(start.actor, weights=update.actor.weights), iterate.search, None)
+        training.backtracking = Backtracking([replace(start, risks=None), training.iterate.copy()])
+        samplers.reset()
+        return {}
 
     def _update_exploration(self, training: Training, update: Update, sampler: Sampler) -> None:
-        if self.exploration is None:
-            search = training.iterate.search
-            dominates = search is not None and search.exploration_dominates(update.batch.risk)
-            reward_std = training.backtracking.reward_std or float(update.estimate.advantages.std())
-            adapt_exploration(training.iterate, reward_std, max_exploration(sampler), dominates)
+        iterate, backtracking = training.iterate, training.backtracking
+        if iterate.risks is not None:
+            size = iterate.widening * backtracking.step_scale**2 * training.cost
+            adapt_exploration(iterate, size, max_exploration(sampler), False)
+        elif self.exploration is None and iterate.average.samples:
+            dominates = iterate.search is not None and iterate.search.exploration_dominates(update.batch.risk)
+            reward_std = backtracking.reward_std
+            if training.episodic or not reward_std:  # what varies most is then an episode's length
+                reward_std = float(update.estimate.advantages.std())
+            adapt_exploration(iterate, reward_std, max_exploration(sampler), dominates)
+
+    def _average(self, training: Training) -> Actor:
+        actor, average = training.iterate.actor, training.iterate.average
+        if not average.samples:
+            return actor
+        return replace(actor, weights=average.of_best() if self.average == "best" else average.means["weights"])
 
     def _deliver_average(self, training: Training, copies: int) -> None:
         """Deliver the average of the iterates, and judge from the data whether it has converged."""
-        iterate, average = training.iterate, training.iterate.average
+        self._deliver(self._average(training), training.prior)
         self.converged, self.verdict = training.has_converged(copies), None
-        if not average.samples:
-            self._deliver(iterate.actor, training.prior)
-            return
-        weights = average.of_best() if self.average == "best" else average.means["weights"]
-        self._deliver(Actor(weights, iterate.actor.exploration), training.prior)
-        self.lam = None if iterate.search is None else average.means["lam"]
+        self.lam = training.iterate.average.means.get("lam")
 
     def _deliver(self, actor: Actor, prior: PriorKnowledge) -> None:
         K, offset = self._state.delivered = actor.law(prior)
@@ -241,27 +293,42 @@ class NPG(OnPolicyAlgorithm):
             actor = find_start(samplers.training, self.initial_gain if untouched else controller.K, self.exploration)
         elif untouched and training.objective == objective:
             training.prior = prior
+            self._deliver_average(training, samplers.training.copies)  # an earlier `learn` may have trimmed it
             return
         else:  # another objective, or parameters set from outside: what was averaged no longer counts
-            actor = Actor.from_law(controller.K, controller.offset, training.iterate.actor.exploration, prior)
+            actor = Actor.from_law(controller.K, controller.offset, training.iterate.usual_exploration, prior)
         critic = CRITICS[self.critic](len(prior.target), int(self._seed(CRITIC).generate_state(1)[0]))
-        search = None if self.delta is None else MultiplierSearch(self.delta, self.schedule)
-        if search is not None:
-            search.update(samplers.evaluation.collect(actor.deterministic(), critic.min_batch_size)[0], 0.0)
-        iterate = Iterate.first(actor, search)
+        search, risks = None if self.delta is None else MultiplierSearch(self.delta, self.schedule), None
+        if (may_smooth := self._may_smooth(samplers.training)) or search is not None:
+            size = samplers.evaluation.affordable(critic.min_batch_size)
+            plain = samplers.evaluation.collect(actor.deterministic(), size)[0]
+            risks = SmoothedRisks.unknown(prior, plain) if may_smooth else None
+            if search is not None:
+                search.update(plain, 0.0)
+        iterate = Iterate.first(actor, search, risks)
         self._state.training = Training(prior, objective, critic, iterate, Backtracking([iterate.copy()]))
+        self._state.milestones = Milestones([actor.weights], self.num_timesteps)
         self._deliver_average(self._state.training, samplers.training.copies)
 
-    def _finish(self, sampler: Sampler) -> None:
-        training = self._state.training
-        assert training is not None
-        if (search := training.iterate.search) is None:
+    def _may_smooth(self, sampler: Sampler) -> bool:
+        """Whether the plant stays linear and fully seen under any exploration, and the user has left that open."""
+        prior = sampler.prior
+        is_linear = isinstance(sampler, BatchedSampler) and prior.input_limit is None and not prior.hidden_state
+        chosen = self.exploration, self.step_size, self.gamma, self.batch_size
+        return is_linear and self.critic == "quadratic" and self.average == "tail" and all(x is None for x in chosen)
+
+    def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
+        if (training := self._state.training) is None:  # it was stopped in the search for a start
+            self._conclude("interrupted")
             return
-        self._deliver_average(training, sampler.copies)  # an earlier `learn` may have trimmed it
-        K, offset = self._state.delivered
-        actor = Actor.from_law(K, offset, training.iterate.actor.exploration, training.prior)
-        lam = search.lam if self.lam is None else self.lam
-        thorough = self.converged and isinstance(sampler, BatchedSampler)
-        budget = int((THOROUGH_TEST if thorough else QUICK_TEST) * training.iterate.average.samples)
-        actor, self.verdict = calibrate(sampler, actor, lam, search.delta, self.affine, budget)
-        self._deliver(actor, training.prior)
+        ending = Ending(training, sampler, self.lam, self.affine, self.converged, self.overtime)
+        latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
+        test = None if self.delta is None or is_interrupted else ending.test
+        seed = self._seed(TRIALS, self._n_updates)
+        delivery = self._best_actor(sampler, seed, latest, training.iterate.correlation_time, test)
+        self._deliver(delivery.trial.actor, training.prior)
+        if is_interrupted:
+            self._conclude("interrupted")
+            return
+        longer = partial(self._make_sampler, seed) if self.history and training.prior.hidden_state else None
+        self._conclude(*ending.status(delivery, self.exploration is None, longer), delivery.verdict)

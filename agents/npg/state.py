@@ -1,14 +1,19 @@
 """NPG's state, and what can be read from it: the next batch's size, and whether the run has converged."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Self
 
+from cclqr_gym.agents.common.checking.saving import TOLERANCE
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
+from cclqr_gym.agents.common.sampling.base import Sampler
+from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .backtracking import Backtracking
-from .iterate import Iterate
+from .iterate import EVALUATION_SHARE, Iterate
 
 # A batch is this share of the samples so far: small while any direction will do, larger as noise takes over.
 BATCH_SHARE = 1 / 16
@@ -21,8 +26,6 @@ CORRELATION_TIMES, MIN_COPIES = 2, 64
 # That may make it this large, in samples and in numbers, which bounds the memory.
 MAX_SLOW_BATCH_SIZE, MAX_NUMBERS = 4 * MAX_BATCH_SIZE, 2**22
 
-# A run has converged when the reward still to be gained is below this share of the reward's deviation.
-TOLERANCE = 0.002
 # Before this many correlation times, or while steps are scaled below this, small gradients prove nothing.
 MIN_DURATION, MIN_STEP_SCALE = 30, 0.5
 
@@ -37,26 +40,35 @@ class Training:
     iterate: Iterate
     backtracking: Backtracking
     episodic: bool = False
+    cost: float = 0.0  # its latest size, beside which a saving is judged
+    exploring_risk: Array | None = None  # the latest, where a lam is learned from the indicators
 
-    def batch_size(self, copies: int) -> float:
+    def batch_size(self, sampler: Sampler) -> float:
         """The samples to collect next."""
-        n = len(self.prior.target)
+        n, copies, iterate = len(self.prior.target), sampler.copies, self.iterate
         least = max(self.critic.min_batch_size, MIN_STEPS * copies, SAMPLES_PER_STATE * n)
-        for_slow_loop = CORRELATION_TIMES * self.iterate.correlation_time * max(copies, MIN_COPIES)
-        for_noise = BATCH_SHARE * self.iterate.average.samples
-        return max(least, min(for_slow_loop, MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n), min(for_noise, MAX_BATCH_SIZE))
+        # It is the rollout without exploration that has to span the loop, where there are smoothed risks.
+        span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
+        for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
+        for_noise = min(BATCH_SHARE * iterate.average.samples, MAX_BATCH_SIZE)
+        return sampler.affordable(max(least, for_slow_loop, for_noise))
 
     def has_converged(self, copies: int) -> bool:
         """Whether the samples show that the average of the iterates is about as good as any actor."""
         iterate, average = self.iterate, self.iterate.average
-        if average.samples / copies < MIN_DURATION * iterate.correlation_time:
+        if (
+            not average.samples
+            or average.samples * iterate.evaluation_share / EVALUATION_SHARE / copies
+            < MIN_DURATION * iterate.correlation_time
+        ):
             return False
         if self.backtracking.step_scale <= MIN_STEP_SCALE:
             return False
+        if iterate.search is not None and iterate.search.is_out_of_reach(average.means["risk"]).any():
+            return True  # more steps would not help, and the status will say why
         if iterate.search is not None and not iterate.search.has_settled(average.means["risk"]):
             return False
-        suboptimality = average.suboptimality(float(iterate.curvature.principal()[0].mean()))
-        return bool(suboptimality <= TOLERANCE * self.backtracking.reward_std)
+        return average.suboptimality(iterate.curvature) <= TOLERANCE * self.cost
 
 
 @dataclass(kw_only=True)
@@ -64,3 +76,13 @@ class NPGState(OnPolicyState):
     """The whole state of NPG or GNPG. `training` is None until the first `learn` has found a start."""
 
     training: Training | None = None
+
+    def copy(self) -> Self:
+        if (training := self.training) is None:
+            return copy(self)
+        parts = {
+            "critic": copy(training.critic),
+            "iterate": training.iterate.copy(),
+            "backtracking": copy(training.backtracking),
+        }
+        return replace(self, training=replace(training, **parts))  # type: ignore[arg-type]

@@ -9,8 +9,9 @@ from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate
 from cclqr_gym.agents.common.logger import search_scalars
-from cclqr_gym.agents.common.multiplier import MultiplierSearch
+from cclqr_gym.agents.common.multiplier import MultiplierSearch, penalised
 from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.simulator import Rollout
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,18 @@ class Update:
             "train/step_size": np.linalg.norm(self.step),
             "train/exploration": np.linalg.norm(exploration) / np.sqrt(len(self.step)),
         }
+
+
+def plain_scalars(plain: Rollout, search: MultiplierSearch | None) -> dict[str, Any]:
+    """The same curves of a rollout without exploration, for where that is too wide to leave them any meaning."""
+    assert plain.quadratic_costs is not None and plain.violations is not None
+    reward = (
+        plain.rewards.mean()
+        if search is None
+        else penalised(plain, search.lam).mean() + np.sum(search.lam * search.delta)
+    )
+    return {
+        "rollout/return": reward,
+        "rollout/cost": plain.quadratic_costs.mean(),
+        "rollout/risk": plain.violations.mean(axis=(1, 2)),
+    }

@@ -40,6 +40,11 @@ def whitener(moments: Array) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])) @ vectors[:, keep].T / scale
 
 
+def root(moments: Array) -> Array:
+    """A square F with FF' = moments. Unlike `factor`, it varies continuously with them, and with their units."""
+    return moments @ whitener(moments).T
+
+
 def lyapunov(A: Array, W: Array) -> Array:
     """S = A S A' + W for a stable A, by doubling the sum W + AWA' + A²WA²' + ...
 
@@ -120,3 +125,10 @@ def accumulated_covariance(A: Array, intensity: Array, dt: float) -> Array:
     for _ in range(doublings):
         W, step = W + step @ W @ step.T, step @ step
     return size * (W + W.T) / 2
+
+
+def triangle_of(matrix: Array) -> Array:
+    """The square R of a matrix's QR factors."""
+    width = matrix.shape[1]
+    R = scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1]
+    return np.pad(R, ((0, width - len(R)), (0, 0)))

@@ -82,21 +82,25 @@ class Simulator:
         self.copies = check.count("the number of environments", copies)
         self.time_limit = None if time_limit in (None, -1) else check.count("max_episode_steps", time_limit)
         self.rng = generator(seed)
+        self.streams: dict[int, np.random.Generator] = {}  # of the copies that have noise of their own
         # Freeing one large block makes glibc keep later ones for reuse. Otherwise each rollout's arrays
         # come fresh from the system, and the page faults take longer than the arithmetic.
         np.empty(30 << 20, dtype=np.uint8)
         self.reset()
 
-    def reset(self, state: Any = None) -> None:
-        """Start every copy afresh, at `state` (one for all, or a row for each) if it is given."""
+    def reset(self, state: Any = None, which: Array | None = None) -> None:
+        """Start the copies that a mask selects, or all, afresh: at `state` (one, or a row for each) if it is given."""
         n, x = self.dynamics.problem.n, None
+        which = np.ones(self.copies, dtype=bool) if which is None else which
         if state is not None and np.size(state) == n:
             x = np.repeat(check.vector("state", state, n)[:, None], self.copies, axis=1)
         elif state is not None:
             x = check.matrix("state", state, self.copies, n).T
-        self.x = self.dynamics.starts(self.rng, self.copies, x)
-        self.bound = self.dynamics.divergence_bound(self.x)
-        self.age = np.zeros(self.copies, dtype=int)
+        if which.all():
+            self.x, self.bound = np.empty((self.dynamics.n, self.copies)), 0.0
+            self.age = np.zeros(self.copies, dtype=int)
+        self.restart(which, x)
+        self.bound = max(self.bound, self.dynamics.divergence_bound(self.x[:, which]))
 
     def observations(self) -> Array:
         """A row of readings for each copy."""
@@ -108,9 +112,12 @@ class Simulator:
         self.x[:n, copy] = check.vector("state", state, n)
         self.bound = max(self.bound, self.dynamics.divergence_bound(self.x[:, copy]))
 
-    def restart(self, which: Array) -> None:
-        """Start new episodes in the copies that a mask selects."""
-        self.x[:, which] = self.dynamics.starts(self.rng, int(which.sum()))
+    def restart(self, which: Array, x: Array | None = None) -> None:
+        """Start new episodes in the copies that a mask selects, at their columns of x if it is given."""
+        self.x[:, which] = self.dynamics.starts(self.rng, int(which.sum()), None if x is None else x[:, which])
+        for copy, rng in self.streams.items():
+            if which[copy]:
+                self.x[:, [copy]] = self.dynamics.starts(rng, 1, None if x is None else x[:, [copy]])
         self.age[which] = 0
 
     def step(self, u: Array) -> Rollout:
@@ -152,6 +159,8 @@ class Simulator:
         dynamics, n, copies = self.dynamics, self.dynamics.n, self.copies
         z, costs = np.empty((dynamics.AB.shape[1], steps + 1, copies)), np.empty((steps, copies))
         w = np.ascontiguousarray(dynamics.disturbances(self.rng, steps * copies)).reshape(n, steps, copies)
+        for copy, rng in self.streams.items():
+            w[:, :, copy] = dynamics.disturbances(rng, steps)
         done, diverged, never = np.zeros((3, steps, copies), dtype=bool)
         finals, t, limit = [np.empty((n, 0))], 0, self.time_limit or 2**62
         while t < steps:

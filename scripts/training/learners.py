@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 ALGORITHMS = ("npg", "gnpg", "ddpg")
 # The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
-LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_000_000
+LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 800_000
 # A run that has not converged goes on for up to a minute or so. Above so many states, steps cost their square.
 MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # NPG fills the compiled rollout's loops. DDPG updates once for each vector step, and so needs fewer copies.
@@ -119,6 +119,9 @@ def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> 
     return found | {
         "lam": model.lam if settings.lam is None else multipliers(settings.lam, len(problem.constraints)),
         "converged": model.converged,
+        "status": model.status,
+        "status_reason": model.status_reason,
+        "violations": model.violations,
         "verdict": verdict,
         "steps": model.num_timesteps,
         "check_steps": model.check_steps,

@@ -31,6 +31,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
     effort = f"{results['steps']:,} steps{checks} in {results['seconds']:.1f} s"
     if results["converged"]:
         print(f"Converged: {effort}.")
+    elif reason := results.get("status_reason"):
+        print(f"NOT CONVERGED, but {results['status']} after {effort}: {reason}.")
     else:
         print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume.")
     if results["setbacks"]:
@@ -51,7 +53,7 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
         f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",
         flush=True,
     )
-    if results["basis"] == "diverges":
+    if results["basis"] == "diverges" or results.get("status") == "unstable":
         raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
     if verdict is not None and not verdict["met"]:
         raise InfeasibleError(f"delta was not shown to be met. {_remedy(reference)}")

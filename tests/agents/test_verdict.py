@@ -8,8 +8,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNorma
 from cclqr_gym import Problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
 from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.calibration import calibrate
-from cclqr_gym.agents.common.measurement import measure
+from cclqr_gym.agents.common.checking.calibration import calibrate
+from cclqr_gym.agents.common.checking.measurement import measure
 from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 

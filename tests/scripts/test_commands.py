@@ -133,7 +133,7 @@ def test_what_simulation_cannot_confirm_is_not_passed(cclqr, saved, scalar):
 
 
 def test_a_test_that_passed_by_chance_is_overruled_by_the_model(cclqr, saved, scalar, monkeypatch):
-    monkeypatch.setattr("cclqr_gym.agents.common.calibration.risk_interval", lambda *arguments: (0.0, 0.0))
+    monkeypatch.setattr("cclqr_gym.agents.common.checking.calibration.risk_interval", lambda *arguments: (0.0, 0.0))
     status, out, _ = cclqr("train", "--problem", saved(scalar), "--delta", 0.01, "--steps", 2e5, "--out", "run")
     assert status == 3 and "NOT MET" in out and not json.loads(Path("run/results.json").read_text())["verdict"]["met"]
 

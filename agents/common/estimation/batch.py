@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from cclqr_gym.core.linalg import lyapunov, spectral_radius, whitener
 from cclqr_gym.core.validation import Array
@@ -14,6 +15,13 @@ from .kernels import mean_products, moments, whitened
 MAX_CORRELATION_TIME = 1e5
 # A state that varies by less than this share of its mean is constant but for round-off.
 ROUND_OFF = 1e-10
+RANK = 1e-6  # what single precision can tell from zero, beside 1
+GROWTH_ERRORS = 3
+
+
+def correlation_time(radius: float) -> float:
+    """The steps for which a variance remembers its past."""
+    return 1 / max(1 - radius**2, 1 / MAX_CORRELATION_TIME)
 
 
 class Batch:
@@ -68,8 +76,7 @@ class Batch:
 
     @property
     def correlation_time(self) -> float:
-        """The steps for which a variance remembers its past."""
-        return 1 / max(1 - self.radius**2, 1 / MAX_CORRELATION_TIME)
+        return correlation_time(self.radius)
 
     @property
     def stable_lag_correlation(self) -> Array:
@@ -81,6 +88,25 @@ class Batch:
         """The largest share of the variance, in any direction, that the exploration noise causes."""
         effect = mean_products(self.z_next, self.xi, self.size)
         return min(1.0, float(np.linalg.eigvalsh(lyapunov(self.stable_lag_correlation, effect @ effect.T))[-1]))
+
+    @cached_property
+    def decay(self) -> tuple[float, float]:
+        """`radius` and its standard error. It is regressed beside ξ, so that wide exploration makes it more exact."""
+        n, size = len(self.z), self.size
+        both = np.vstack([self.z, self.xi - self.xi.mean(axis=1, keepdims=True)])
+        after = self.z_next - self.z_next.mean(axis=1, keepdims=True)
+        products = mean_products(after, both, size)
+        slopes = products @ np.linalg.pinv(mean_products(both, both, size), RANK, hermitian=True)
+        values, left, right = scipy.linalg.eig(slopes[:, :n], left=True)
+        slowest = np.abs(values).argmax()
+        left, right = left[:, slowest], right[:, slowest]
+        variance = abs(left.conj() @ (mean_products(after, after, size) - slopes @ products.T) @ left)
+        return float(abs(values[slowest])), float(np.sqrt(variance / size) / (abs(left.conj() @ right) + 1e-12) + RANK)
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether some pattern grows by more than chance would make it seem to."""
+        return self.decay[0] > 1 + GROWTH_ERRORS * self.decay[1]
 
     def regressors(self, count: int) -> Array:
         """The actor's whitened regressors in the first `count` samples."""

@@ -1,9 +1,10 @@
 """The sampled policy gradient, and the reward's curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
 
 from .batch import Batch
@@ -29,3 +30,16 @@ def policy_gradient(batch: Batch, advantage: Array) -> GradientEstimate:
     curvature = -mean_products(weighted, batch.xi, batch.size) / 2
     error = float(np.linalg.norm(advantage)) / batch.size
     return GradientEstimate(advantage, products @ batch.basis.T, (curvature + curvature.T) / 2, error, products)
+
+
+def exploration_cost(batch: Batch, curvature: Array) -> Array:
+    """What each step's ξ is expected to cost. Added to the rewards, it takes that noise out of the advantages."""
+    return np.einsum("ij,ij->j", curvature @ batch.xi, batch.xi).reshape(batch.rollout.rewards.shape)
+
+
+def under_moments(estimate: GradientEstimate, batch: Batch, moments: Array) -> GradientEstimate:
+    """The gradient where [x - target; 1] has these second moments, and not the batch's."""
+    size = len(batch.to_weights)
+    change = batch.to_weights[:, :size] @ root(moments[:size, :size])
+    error = estimate.error * float(np.linalg.norm(change)) / np.sqrt(size)
+    return replace(estimate, gradient=estimate.gradient @ change, error=error)

@@ -3,7 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecCheckNan, VecEnv, VecMonitor, VecNormalize, unwrap_vec_normalize
+
+
+def outer_normaliser(env: VecEnv | None) -> VecNormalize | None:
+    """The `VecNormalize` whose work can be undone, because no wrapper around it changes the steps."""
+    while isinstance(env, VecMonitor | VecCheckNan):
+        env = env.venv
+    return env if isinstance(env, VecNormalize) else None
 
 
 @contextmanager

@@ -2,9 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.validation import Array
@@ -12,8 +11,12 @@ from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
-# Called after each vector step, with a function that makes the step's `locals` for callbacks.
-OnStep = Callable[[Callable[[], dict[str, Any]]], None]
+if TYPE_CHECKING:
+    from .announcing import Announcer
+
+CHUNK = 65536  # samples in one rollout, which then stays in the processor's cache
+BATCH_SHARE = 1 / 60  # of the budget, since a run needs some dozens of updates
+MIN_SAMPLES, SAMPLES_PER_FEATURE = 256, 8  # fewer do not determine a quadratic critic
 
 
 @dataclass
@@ -27,12 +30,16 @@ class Snapshot:
 
 
 class Sampler(ABC):
-    """A source of rollouts. `on_step` hears of every step, and may raise to stop the collection."""
+    """A source of rollouts. The `announcer` hears of every step, and may raise to stop the collection.
+
+    `taken` counts the steps, and `violations` those that crossed a limit. Trials and batches fit within the `budget`.
+    """
 
     prior: PriorKnowledge
     copies: int
-    on_step: OnStep | None = None
-    taken = 0
+    announcer: "Announcer | None" = None
+    taken = violations = 0
+    budget = math.inf
 
     @abstractmethod
     def reset(self) -> None:
@@ -46,9 +53,23 @@ class Sampler(ABC):
         """At least `samples` steps in all."""
         return self.run(actor, math.ceil(samples / self.copies))
 
+    def affordable(self, samples: float, share: float = BATCH_SHARE) -> float:
+        """That many samples, or fewer if they would take more than a share of the budget."""
+        n = len(self.prior.target)
+        return min(samples, max(share * self.budget, SAMPLES_PER_FEATURE * (n + 1) * (n + 2) / 2, MIN_SAMPLES))
+
+    @abstractmethod
+    def restart(self, seed: Any) -> None:
+        """Start new episodes, on the noise of this seed."""
+
     def fork(self, seed: Any) -> "Sampler":
         """A sampler with no time limit that leaves this one undisturbed, if the environment can be copied."""
         return self
+
+    def _count(self, rollout: Rollout) -> None:
+        self.taken += rollout.rewards.size
+        if (hits := rollout.violations) is not None:
+            self.violations += int(hits.sum() if len(hits) == 1 else hits.max(axis=0).sum())
 
     def snapshot(self) -> Snapshot | None:
         """What `restore` needs to go on exactly from here, if that is possible."""

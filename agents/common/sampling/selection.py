@@ -7,14 +7,22 @@ from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecCheckNan,
+    VecEnv,
+    VecMonitor,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
 
 from cclqr_gym import InputError
 from cclqr_gym.envs.dynamics import Dynamics
-from cclqr_gym.envs.env import ChanceConstrainedLQREnv, make_spaces
+from cclqr_gym.envs.env import AdjustableLam, ChanceConstrainedLQREnv, make_spaces
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.problem.prior import PriorKnowledge
 
+from .adjustments import outer_normaliser
 from .base import Sampler
 from .batched import BatchedSampler
 from .stepping import SteppingSampler
@@ -32,8 +40,14 @@ def make_sampler(env: VecEnv, seed: Any, history: int = 0) -> Sampler:
     if (found := _unaltered(env)) is None:
         return SteppingSampler(env, _prior_knowledge(env).windowed(history), seed)
     copies = env.num_envs * math.ceil(COPIES / env.num_envs)
-    batched = BatchedSampler(found.dynamics, copies, env.num_envs, found.time_limit, history, seed)
-    return SteppingSampler(env, batched.prior, seed, twin=batched) if found.recorded else batched
+    batched = BatchedSampler(found.source, copies, found.time_limit, history, seed)
+    return SteppingSampler(env, batched.prior, seed, twin=batched) if found.is_watched else batched
+
+
+def monitors_of(env: VecEnv) -> list[list[Monitor | VecMonitor]]:
+    """For each copy, the monitors that the batched sampler goes around. It is empty if there are none."""
+    found = _unaltered(env)
+    return found.monitors if found is not None and any(found.monitors) else []
 
 
 def plant_digest(env: VecEnv) -> str:
@@ -45,10 +59,11 @@ def plant_digest(env: VecEnv) -> str:
 def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
     """The problem's settings if ours is inside, in its own coordinates. Otherwise only the action space is known."""
     converted = any(any(env.env_is_wrapped(kind)) for kind in (gym.ObservationWrapper, gym.ActionWrapper))
-    if getattr(unwrap_vec_normalize(env), "norm_obs", False):
+    if outer_normaliser(env) is None and getattr(unwrap_vec_normalize(env), "norm_obs", False):
         converted = True
         warnings.warn(
-            "under VecNormalize, the controller acts on normalised observations; NPG needs none", stacklevel=2
+            "a wrapper around VecNormalize makes the learner see a plant that keeps changing; leave VecNormalize out",
+            stacklevel=2,
         )
     if not converted and env.has_attr("dynamics") and isinstance(dynamics := env.get_attr("dynamics", 0)[0], Dynamics):
         prior = PriorKnowledge.of(dynamics.problem, dynamics.lam)
@@ -60,29 +75,36 @@ def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
 
 @dataclass(frozen=True)
 class _Plant:
-    dynamics: Dynamics
+    source: AdjustableLam
     time_limit: int | None
-    recorded: bool  # a wrapper keeps a record of the steps, and so has to see them
+    monitors: list[list[Monitor | VecMonitor]]
+    is_watched: bool  # a wrapper has to see every step
 
 
 def _unaltered(env: VecEnv) -> _Plant | None:
     """Our plant, if every copy in `env` is the same one under wrappers that leave its steps as they are."""
-    recorded = False
-    while type(env) in (VecMonitor, VecCheckNan):
-        env, recorded = env.venv, True  # type: ignore[attr-defined]
+    shared: list[Monitor | VecMonitor] = []
+    normaliser, is_watched = outer_normaliser(env), False
+    while type(env) in (VecMonitor, VecCheckNan) or env is normaliser:
+        assert isinstance(env, VecMonitor | VecCheckNan | VecNormalize)
+        shared += [env] if isinstance(env, VecMonitor) else []
+        env, is_watched = env.venv, is_watched or not isinstance(env, VecMonitor) or bool(env.info_keywords)
     if type(env) is ChanceConstrainedLQRVecEnv:
-        return _Plant(env.dynamics, env.simulator.time_limit, recorded)
+        return _Plant(env, env.simulator.time_limit, [shared] * env.num_envs, is_watched)
     if type(env) is not DummyVecEnv:
         return None
-    tasks = set()
+    tasks, monitors = set(), []
     for each in env.envs:
-        limits = []
+        limits, own = [], []
         while type(each) in TRANSPARENT:
             assert isinstance(each, gym.Wrapper)
             limits += [each._max_episode_steps] if isinstance(each, gym.wrappers.TimeLimit) else []
-            each, recorded = each.env, recorded or (isinstance(each, Monitor) and each.results_writer is not None)
+            own += [each] if isinstance(each, Monitor) else []
+            each = each.env
         if type(each) is not ChanceConstrainedLQREnv:
             return None
-        dynamics, time_limit = each.dynamics, min(limits, default=None)
-        tasks.add((PriorKnowledge.of(each.problem, dynamics.lam).task, time_limit))
-    return _Plant(dynamics, time_limit, recorded) if len(tasks) == 1 else None
+        source, time_limit = each, min(limits, default=None)
+        tasks.add((PriorKnowledge.of(each.problem, each.lam).task, time_limit))
+        monitors.append([*shared, *own])
+        is_watched |= any(monitor.info_keywords or monitor.reset_keywords for monitor in own)
+    return _Plant(source, time_limit, monitors, is_watched) if len(tasks) == 1 else None

@@ -6,16 +6,26 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
+from cclqr_gym import InputError
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.prior import PriorKnowledge
 
+from .adjustments import outer_normaliser
 from .base import Sampler
 
 # Someone else's plant need not stop itself. Beyond this, a state's square would overflow single precision.
 DIVERGED = 1e15
+
+
+def require_finite(rewards: Array, observations: Array) -> None:
+    """Name what an environment got wrong, before it turns up in the actions."""
+    if not np.isfinite(rewards).all():
+        raise InputError(f"the environment returned a reward of {rewards[~np.isfinite(rewards)][0]}; it must be finite")
+    if np.isnan(observations).any():
+        raise InputError("the environment returned an observation that holds NaN")
 
 
 class SteppingSampler(Sampler):
@@ -24,18 +34,34 @@ class SteppingSampler(Sampler):
     def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any, twin: Sampler | None = None) -> None:
         self._env, self._rng, self.copies = env, generator(seed), env.num_envs
         self.prior, self._twin, self._window = prior, twin, prior.window()
+        self._normaliser = outer_normaliser(env)
         self.reset()
 
     def reset(self) -> None:
-        y = np.array(self._env.reset(), dtype=float).reshape(self.copies, -1)
+        y = self._readings(self._env.reset())
         self._x = np.hstack([y, np.tile(self.prior.target[y.shape[1] :], (self.copies, 1))])
+
+    def restart(self, seed: Any) -> None:
+        self._rng = generator(seed)
+        self._env.seed(int(self._rng.integers(2**31)))
+        self.reset()
 
     def fork(self, seed: Any) -> Sampler:
         return self if self._twin is None else self._twin.fork(seed)
 
+    def _readings(self, observations: Any) -> Array:
+        """In the plant's own units: a running normalisation would change the plant under the learner."""
+        original = observations if self._normaliser is None else self._normaliser.get_original_obs()
+        return np.array(original, dtype=float).reshape(self.copies, -1)
+
+    def _last_reading(self, info: dict[str, Any]) -> Array:
+        last: Any = info["terminal_observation"]
+        last = last if self._normaliser is None else self._normaliser.unnormalize_obs(last)
+        return np.ravel(last)
+
     def _observe(self, observations: Any, u: Array, done: Array) -> Array:
         """Take in a step's readings. It returns each copy's window as the step left it, before any reset."""
-        y = np.array(observations, dtype=float).reshape(self.copies, -1)
+        y = self._readings(observations)
         if self._window is None:
             self._x = y
             return y[:, :0]
@@ -58,28 +84,23 @@ class SteppingSampler(Sampler):
             u = push[t] - self._x @ K.T
             u = u if bounds is None else np.minimum(np.maximum(u, bounds[0]), bounds[1])
             given = u.astype(env.action_space.dtype).reshape(self.copies, *(env.action_space.shape or ()))
-            observations, rewards[t], done[t], infos = env.step(given)
+            observations, given_rewards, done[t], infos = env.step(given)
+            rewards[t] = given_rewards if self._normaliser is None else self._normaliser.get_original_reward()
             past = self._observe(observations, u, done[t])
+            require_finite(rewards[t], self._x)
             states[:, t + 1], actions[:, t] = self._x.T, u.T
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
                 violations.append(copy(info.get("violations", info.get("cost"))))  # it may reuse its array
                 if done[t, i]:
-                    finals.append(np.r_[np.ravel(info["terminal_observation"]), past[i]][:, None])
+                    finals.append(np.r_[self._last_reading(info), past[i]][:, None])
                     terminated[t, i], diverged[t, i] = (
                         not info.get("TimeLimit.truncated"),
                         info.get("diverged", False),
                     )
-            self.taken += self.copies
-            if self.on_step is not None:
-                found = {
-                    "new_obs": observations,
-                    "actions": given,
-                    "rewards": rewards[t],
-                    "dones": done[t],
-                    "infos": infos,
-                }
-                self.on_step(found.copy)
+            if self.announcer is not None:
+                step = {"new_obs": observations, "actions": given, "rewards": given_rewards}
+                self.announcer.step(step | {"dones": done[t], "infos": infos})
             if not np.abs(self._x).max() < DIVERGED:
                 diverged[t] = True
                 self.reset()
@@ -89,4 +110,5 @@ class SteppingSampler(Sampler):
         if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
             reported = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
             rollout.violations = 1.0 - (reported <= 0)  # a risk is a share of steps, whatever the size of a cost
+        self._count(rollout)
         return rollout, xi.reshape(len(K), -1)

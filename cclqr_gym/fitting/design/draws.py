@@ -6,7 +6,7 @@ The log is cut into blocks. Each draw weights the blocks at random, and refits t
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import whitener
+from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
 from cclqr_gym.fitting.identification.model import Model
 
@@ -36,8 +36,8 @@ class Draws:
         # What only a few blocks show, such as the response to a single step, is fitted to their noise, and leaves
         # no residuals for the weights to move. That missing scatter is drawn as white noise would give it.
         uneven = grams - (sizes / rows)[:, None, None] * np.eye(len(model.kept))
-        left = _root((uneven @ uneven).sum(axis=0))
-        right = _root(np.atleast_2d(np.cov(model.residuals, rowvar=False)))
+        left = root((uneven @ uneven).sum(axis=0))
+        right = root(np.atleast_2d(np.cov(model.residuals, rowvar=False)))
         moves += left @ rng.standard_normal((count, left.shape[1], right.shape[1])) @ right.T
         self.coefficients = model.coefficients + (model.unmix @ moves).swapaxes(1, 2)
 
@@ -53,11 +53,6 @@ class Draws:
         ranks = scipy.special.gammainc(np.diff(firsts) * _shape(short, self.level), joined)
         gammas = scipy.special.gammaincinv(_shape(blocks, self.level), np.minimum(ranks, 1 - 1e-15))
         return self._edges[firsts], _per_row(gammas, self._edges[firsts])
-
-
-def _root(covariance: Array) -> Array:
-    """A factor that does not depend on the signs of eigenvectors, so that a log in other units gets the same draws."""
-    return covariance @ whitener(covariance).T
 
 
 def _block_count(rows: int, correlation_time: float) -> int:

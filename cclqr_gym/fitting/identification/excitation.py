@@ -6,12 +6,13 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 
 from .criteria import nested_products
 from .model import Model
 from .record import DITHER, Record
-from .regressors import DEPENDENT, Regressors, triangle_of
+from .regressors import DEPENDENT, Regressors
 
 # An input with less of its spread its own than this was mostly set by feedback.
 CLOSED_LOOP = 0.2

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import MAX_DELAY
 
 from .criteria import Criteria, nested_products
 from .record import TRANSITIONS_PER_COEFFICIENT, Record
-from .regressors import Regressors, triangle_of
+from .regressors import Regressors
 
 # Bounds on the work: a window's steps and its regressors, and the regressors of the search for dead times.
 MAX_WINDOW, MAX_REGRESSORS, MAX_SEARCHED = 40, 240, 800

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 
 from .record import Record
-from .regressors import DEPENDENT, Regressors, triangle_of
+from .regressors import DEPENDENT, Regressors
 
 
 @dataclass(frozen=True)

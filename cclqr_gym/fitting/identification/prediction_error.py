@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.linalg import spectral_radius, triangle_of
 from cclqr_gym.core.validation import Array
 
 from .criteria import Criteria
 from .kernels import sensitivities
 from .record import Record
-from .regressors import DEPENDENT, Regressors, triangle_of
+from .regressors import DEPENDENT, Regressors
 
 # A predictor must forget its start within this share of the past that a transition usually has, or it would fit
 # a trend with it. Its time constant may always be the lesser of these numbers of steps, and never over the greater.

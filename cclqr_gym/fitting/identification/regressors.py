@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 
 from .kernels import filtered
@@ -81,10 +81,3 @@ class Regressors:
         for regressors, after in self.batches(record):
             found = triangle_of(np.vstack([found, np.hstack([regressors, after])]))
         return found
-
-
-def triangle_of(matrix: Array) -> Array:
-    """The square R of a matrix's QR factors."""
-    width = matrix.shape[1]
-    R = scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1]
-    return np.pad(R, ((0, width - len(R)), (0, 0)))

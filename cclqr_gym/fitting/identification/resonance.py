@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 
 from .criteria import NEGLIGIBLE_VARIANCE
 from .record import TRANSITIONS_PER_COEFFICIENT, Record
-from .regressors import Regressors, triangle_of
+from .regressors import Regressors
 
 RADII = (0.9, 0.96, 0.985)  # of the poles that are tried; a mode is still seen at a third or thrice its damping
 REACH, MAX_LAGS = 150, 600  # the steps over which each input's ringing is compared, and those of all the inputs

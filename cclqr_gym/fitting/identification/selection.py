@@ -6,13 +6,14 @@ from itertools import islice
 
 import numpy as np
 
+from cclqr_gym.core.linalg import triangle_of
 from cclqr_gym.core.validation import Array
 
 from .criteria import Criteria
 from .lags import first_lags, longest_window
 from .prediction_error import Predictor, grown, refined, slowest_pole, subspace_estimates
 from .record import TRANSITIONS_PER_COEFFICIENT, Record
-from .regressors import Regressors, triangle_of
+from .regressors import Regressors
 from .resonance import with_resonance
 
 MAX_HIDDEN = 24  # states, unless the user asks for more

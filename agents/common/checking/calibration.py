@@ -6,18 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
+from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.api import public
 from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
 
-from .actor import Actor
 from .measurement import Measurement, measure
-from .sampling.base import Sampler
 from .sensitivity import RiskSensitivity
 
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
 # The controller aims this many standard errors inside delta, so that the test then passes almost always.
 MARGIN = 5.5
+# Where that would cost over this share of the cost, the test may exceed its budget, and then the margin gives way.
+DEAR_MARGIN, LEAST_MARGIN = 0.008, 4.5
+OVERDRAFT, FIXED_WORK = 3e9, 4  # steps times the work of each, which is its states and this: a minute or so in all
 # Simulation goes on, within its budget, until that margin costs no more than this share of the cost.
 MARGIN_COST = 0.001
 # Even where it is free, the margin stays this small a share of delta.
@@ -63,11 +67,24 @@ class Verdict:
 
 
 def calibrate(
-    sampler: Sampler, actor: Actor, lam: Array, delta: Array, affine: bool, budget: int
+    sampler: Sampler,
+    actor: Actor,
+    lam: Array,
+    delta: Array,
+    affine: bool,
+    budget: int,
+    risks: SmoothedRisks | None = None,
+    *,
+    trim: bool = True,
+    overdraw: bool = False,
 ) -> tuple[Actor, Verdict]:
-    """The trimmed actor and its verdict. No measurement counts more than about `budget` steps."""
+    """The trimmed actor and its verdict. No measurement counts more than about `budget` steps, unless it may
+    `overdraw` that to make a dear margin cheaper.
+    """
     budget = max(budget, MIN_BUDGET)
-    sensitivity = RiskSensitivity(sampler, actor, lam, affine, min(budget * SENSITIVITY_SHARE, SENSITIVITY_STEPS))
+    sensitivity = RiskSensitivity(
+        sampler, actor, lam, affine, min(budget * SENSITIVITY_SHARE, SENSITIVITY_STEPS), risks
+    )
     correlation_time = sensitivity.correlation_time
     burn_in = _burn_in(correlation_time, budget / sampler.copies)
 
@@ -87,12 +104,25 @@ def calibrate(
 
     test = first = settled(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
     if not (first.diverged or first.cut_short):
-        for_cheap_margin = (MARGIN * lam @ first.error(1) / (MARGIN_COST * abs(first.cost) + 1e-300)) ** 2
-        for_small_margin = ((MARGIN * first.error(1) / (MARGIN_SHARE * delta)) ** 2).max()
-        steps = float(min(budget, max(for_cheap_margin, for_small_margin, PILOT_STEPS)))
-        actor = _trim(actor, first, lam, delta, steps, sensitivity, measured)
+        steps, margin = _length_and_margin(first, lam, delta, budget, len(sampler.prior.target), overdraw)
+        if trim:
+            actor = _trim(actor, first, lam, delta, margin, steps, sensitivity, measured)
         test = settled(actor, steps)
     return actor, _verdict(test, delta, burn_in, correlation_time)
+
+
+def _length_and_margin(
+    pilot: Measurement, lam: Array, delta: Array, budget: int, states: int, overdraw: bool
+) -> tuple[float, float]:
+    """The steps of the test, and the standard errors by which the controller is to aim inside delta."""
+    for_cheap_margin = float(MARGIN * lam @ pilot.error(1) / (MARGIN_COST * abs(pilot.cost) + 1e-300)) ** 2
+    for_small_margin = float(((MARGIN * pilot.error(1) / (MARGIN_SHARE * delta)) ** 2).max())
+    steps = min(budget, max(for_cheap_margin, for_small_margin, PILOT_STEPS))
+    if not overdraw:
+        return steps, MARGIN
+    for_bearable_margin = for_cheap_margin * (MARGIN_COST / DEAR_MARGIN) ** 2
+    steps = max(steps, min(OVERDRAFT / (states + FIXED_WORK), for_bearable_margin))
+    return steps, max(MARGIN * math.sqrt(steps / max(for_bearable_margin, steps)), LEAST_MARGIN)
 
 
 def _burn_in(correlation_time: float, steps_per_copy: float) -> int:
@@ -135,6 +165,7 @@ def _trim(
     found: Measurement,
     lam: Array,
     delta: Array,
+    margin: float,
     steps: float,
     sensitivity: RiskSensitivity,
     measured: Callable[[Actor, float], Measurement],
@@ -142,7 +173,7 @@ def _trim(
     """Newton steps towards a margin inside delta, on ever longer measurements. A step that harms is dropped."""
 
     def excess(result: Measurement) -> Array:
-        return result.risk - np.maximum(delta - MARGIN * result.error(steps), MIN_TARGET * delta)
+        return result.risk - np.maximum(delta - margin * result.error(steps), MIN_TARGET * delta)
 
     sizes, repeats = [steps * share for share in STAGES], MAX_REPEATS
     while sizes:

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.estimation.batch import Batch
+from cclqr_gym.agents.common.multiplier import unpenalised, violations
+from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.intervals import is_rising
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
-
-from .actor import Actor
-from .estimation.batch import Batch
-from .multiplier import unpenalised, violations
-from .sampling.base import Sampler
-from .sensitivity import CHUNK
 
 # This many independent replicas show their own scatter well enough for Student's t.
 REPLICAS = 32

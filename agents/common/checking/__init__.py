@@ -1,0 +1,1 @@
+"""The tests of a finished actor on fresh samples."""

@@ -1,0 +1,36 @@
+"""The arguments that Stable-Baselines3's users pass by habit and that a learner cannot honour, with what to use."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from cclqr_gym import InputError
+
+_NOISE = "give exploration, the noise's standard deviation on each input"
+_STEPS = "the steps size themselves; give step_size for the paper's fixed ones"
+_CRITIC = 'the actor is one matrix; give critic="mlp" for a network as the critic, or history for memory'
+_ON_POLICY = "each batch is used once and then dropped; give batch_size or n_steps for its size"
+ON_POLICY = {
+    **dict.fromkeys(("learning_rate", "clip_range", "clip_range_vf", "target_kl", "max_grad_norm"), _STEPS),
+    **dict.fromkeys(("policy_kwargs", "net_arch", "vf_coef"), _CRITIC),
+    **dict.fromkeys(("action_noise", "ent_coef", "use_sde", "sde_sample_freq"), _NOISE),
+    **dict.fromkeys(("n_epochs", "buffer_size", "learning_starts", "train_freq", "gradient_steps"), _ON_POLICY),
+    "normalize_advantage": "no step depends on the advantages' scale, so leave it out",
+}
+_BUFFER = "the replay buffer is this package's own, which keeps the violations; give buffer_size to make it smaller"
+OFF_POLICY = {
+    "action_noise": _NOISE,
+    **dict.fromkeys(("optimize_memory_usage", "replay_buffer_class", "replay_buffer_kwargs"), _BUFFER),
+    "n_steps": "its targets look one step ahead; give train_freq for the steps between updates",
+    "net_arch": 'give policy_kwargs={"net_arch": {"pi": [], "qf": [64, 64]}} for the critic. The actor is one matrix',
+}
+
+
+def refuse(learner: str, options: Mapping[str, Any], instead: Mapping[str, str], known: Iterable[str]) -> None:
+    """Raise for the first option that is not `known`. One of `instead` may be given where it asks for nothing."""
+    for name, value in options.items():
+        if name in instead and not (value is None or value is False or (isinstance(value, dict) and not value)):
+            raise InputError(f"{learner} does not take {name}: {instead[name]}")
+        if name not in instead and name not in known:
+            hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
+            raise TypeError(f"{learner} got an unexpected keyword argument {name!r}{hint}")

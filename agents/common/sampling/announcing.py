@@ -1,0 +1,140 @@
+"""Tell Stable-Baselines3 of the steps that a sampler takes: the step count, callbacks, episodes and monitors."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecMonitor
+
+from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.simulator import Rollout
+
+from .callbacks import idle_steps, skip
+
+EPISODE = 1000  # the steps that count as an episode where there is no time limit
+
+
+class Stop(Exception):
+    """A callback has asked for the end."""
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The episodes that are under way, one for each of the user's environments, on the batched path."""
+
+    age: int = 0
+    returns: Array = field(default_factory=lambda: np.zeros(1))
+
+
+@dataclass
+class Announcer:
+    """The batched sampler has many copies behind each of the model's environments, and their steps are dealt out
+    to those in turn. So an episode is a time limit's worth of steps that one environment was dealt.
+
+    `monitors` has, for each environment, those that would have recorded its episodes.
+    """
+
+    model: BaseAlgorithm
+    callback: BaseCallback
+    monitors: list[list[Monitor | VecMonitor]]
+    time_limit: int | None
+    episodes: Episodes
+
+    def step(self, step: dict[str, Any]) -> None:
+        """One step of the environment itself."""
+        self.model._update_info_buffer(step["infos"], step["dones"])
+        self._call(step)
+
+    def rollout(self, rollout: Rollout) -> None:
+        """A whole rollout of the batched sampler. Raises `Stop` at the step at which a callback does."""
+        model, length = self.model, self.time_limit or EPISODE
+        rewards, age = rollout.rewards.reshape(-1, model.n_envs), self.episodes.age % length
+        ends = np.arange(length - age, len(rewards) + 1, length)
+        sums = np.add.reduceat(rewards, np.r_[0, ends[ends < len(rewards)]])
+        sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs and age else 0.0
+        taken = ended = 0
+        while taken < len(rewards):
+            # The last step is always announced, so that callbacks find `locals` when the rollout ends.
+            idle = int(min(idle_steps(self.callback, length - 1 - (age + taken) % length), len(rewards) - taken - 1))
+            if idle:
+                model.num_timesteps += idle * model.n_envs
+                skip(self.callback, idle)
+            taken, finished = taken + idle + 1, None
+            while ended < len(ends) and ends[ended] <= taken:
+                episodes = self._record(sums[ended], length)
+                finished, ended = episodes if ends[ended] == taken else None, ended + 1
+            self._call(_Step(rollout, taken - 1, model.n_envs, finished).locals())
+        self.episodes = Episodes((age + taken) % length, sums[-1])
+
+    def _call(self, step: dict[str, Any]) -> None:
+        self.model.num_timesteps += self.model.n_envs
+        self.callback.update_locals(step)
+        if not self.callback.on_step():
+            raise Stop
+
+    def _record(self, returns: Array, length: int) -> list[dict[str, Any]]:
+        """An episode of each environment."""
+        now = time.time()
+        elapsed = round(now - self.model.start_time / 1e9, 6)
+        episodes = [{"r": total, "l": length, "t": elapsed} for total in returns.round(6).tolist()]
+        assert self.model.ep_info_buffer is not None
+        self.model.ep_info_buffer.extend(episodes)
+        for episode, monitors in zip(episodes, self.monitors, strict=False):
+            for monitor in monitors:
+                _write(monitor, episode | {"t": round(now - monitor.t_start, 6)})
+        return episodes
+
+
+def _write(monitor: Monitor | VecMonitor, episode: dict[str, Any]) -> None:
+    if isinstance(monitor, VecMonitor):
+        monitor.episode_count += 1
+    else:
+        monitor.episode_returns.append(episode["r"])
+        monitor.episode_lengths.append(episode["l"])
+        monitor.episode_times.append(episode["t"])
+        monitor.total_steps += episode["l"]
+    if monitor.results_writer is not None:
+        monitor.results_writer.write_row(episode)
+
+
+class _Step:
+    """One vector step of a finished rollout, as callbacks expect to find it. It is its own infos, made when read."""
+
+    def __init__(self, rollout: Rollout, index: int, n_envs: int, episodes: list[dict[str, Any]] | None) -> None:
+        self.t, first = divmod(index * n_envs, rollout.rewards.shape[1])
+        self.rollout, self.copies, self.episodes = rollout, slice(first, first + n_envs), episodes
+
+    def locals(self) -> dict[str, Any]:
+        rollout, t, copies = self.rollout, self.t, self.copies
+        return {
+            "new_obs": rollout.states[:, t + 1, copies].T,
+            "actions": rollout.actions[:, t, copies].T,
+            "rewards": rollout.rewards[t, copies],
+            "dones": np.full(len(self), self.episodes is not None),
+            "infos": self,
+        }
+
+    def __len__(self) -> int:
+        return self.copies.stop - self.copies.start
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self[:])
+
+    def __getitem__(self, index: Any) -> Any:
+        lanes = range(len(self))[index]
+        if isinstance(lanes, int):
+            copy = self.copies.start + lanes
+            return self._completed(self.rollout.infos(self.t, slice(copy, copy + 1))[0], lanes)
+        infos = self.rollout.infos(self.t, self.copies)
+        return [self._completed(infos[lane], lane) for lane in lanes]
+
+    def _completed(self, info: dict[str, Any], lane: int) -> dict[str, Any]:
+        last = info.pop("terminal_observation", self.rollout.states[:, self.t + 1, self.copies.start + lane])
+        if self.episodes is None:
+            return info | {"TimeLimit.truncated": False}
+        return info | {"TimeLimit.truncated": True, "episode": self.episodes[lane], "terminal_observation": last.copy()}

@@ -1,0 +1,92 @@
+"""The end of an NPG run: the test of its delta, and its status."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
+from cclqr_gym.agents.common.checking.delivery import Delivery, Status
+from cclqr_gym.agents.common.checking.saving import TOLERANCE, price_of_exploration, remaining_saving
+from cclqr_gym.agents.common.checking.trials import SURE
+from cclqr_gym.agents.common.multiplier import charged_lam
+from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
+from cclqr_gym.agents.common.sampling.batched import BatchedSampler
+from cclqr_gym.core.formatting import percent
+from cclqr_gym.core.validation import Array
+
+from .state import Training
+
+# The final test's budget, as a multiple of the samples learned from. A narrow margin takes long to measure,
+# which is worth it only once converged and on a fast simulator.
+THOROUGH_TEST, QUICK_TEST = 4, 0.5
+WINDOW_SHARE = 0.15  # of those samples, for the test of a longer window
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A finished `training`, with a `sampler` of fresh steps."""
+
+    training: Training
+    sampler: Sampler
+    lam: Array | None
+    affine: bool
+    has_converged: bool
+    overtime: float
+
+    def test(self, actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
+        iterate = self.training.iterate
+        assert iterate.search is not None
+        # Smoothed risks give a gain that is worth a thorough test long before the estimate can show it.
+        thorough = (self.has_converged or iterate.risks is not None) and isinstance(self.sampler, BatchedSampler)
+        budget = int((THOROUGH_TEST if thorough else QUICK_TEST) * iterate.average.samples)
+        lam, overdraw = iterate.search.lam if self.lam is None else self.lam, thorough and self.overtime > 1
+        goal = lam, iterate.search.delta, self.affine
+        return calibrate(self.sampler, actor, *goal, budget, iterate.risks, trim=trim, overdraw=overdraw)
+
+    def status(
+        self, delivery: Delivery, is_adapted: bool, with_window: Callable[[int], Sampler] | None
+    ) -> tuple[Status, str]:
+        """`is_adapted` says that the exploration is no part of the objective. `with_window` is for a hidden state."""
+
+        def obstacle() -> str:
+            return (
+                self._out_of_reach(delivery)
+                or (self._exploration_in_the_way(delivery) if is_adapted else "")
+                or ("" if with_window is None else self._short_window(delivery, with_window))
+            )
+
+        return delivery.status(self.has_converged, None if self._out_of_reach(delivery) else self.lam, obstacle)
+
+    def _out_of_reach(self, delivery: Delivery) -> str:
+        search, verdict = self.training.iterate.search, delivery.verdict
+        if search is None or verdict is None or verdict.met or not search.is_out_of_reach(verdict.risk).any():
+            return ""
+        return "the risk stays above delta under the largest multiplier"
+
+    def _exploration_in_the_way(self, delivery: Delivery) -> str:
+        """With a lam and the indicators, what is learned is the best gain for a loop that explores."""
+        trial, exploring = delivery.trial, self.training.exploring_risk
+        if exploring is None or not len(exploring):
+            return ""
+        rollout = self.sampler.collect(trial.actor, self.sampler.affordable(CHUNK))[0]
+        if rollout.quadratic_costs is None:
+            return ""
+        if price_of_exploration(exploring, trial.risks.mean(axis=1), charged_lam(rollout)) <= TOLERANCE * trial.cost:
+            return ""
+        return "the exploration changes the risk enough to move the best gain. Give a smaller one, or a delta"
+
+    def _short_window(self, delivery: Delivery, with_window: Callable[[int], Sampler]) -> str:
+        actor, prior = delivery.trial.actor, self.training.prior
+        p, m, steps = len(prior.reading), len(actor.weights), prior.history
+        places = [(steps + 1) * p] * (steps * p) + [len(prior.target)] * (steps * m)
+        longer = Actor(np.insert(actor.weights, places, 0.0, axis=1), actor.exploration)
+        sampler = with_window(2 * steps)
+        saving = remaining_saving(
+            sampler, longer, self.lam, self.affine, WINDOW_SHARE * self.training.iterate.average.samples
+        )
+        self.sampler.taken += sampler.taken
+        if not saving.share - SURE * saving.error > TOLERANCE:
+            return ""
+        return f"a history of {2 * steps} steps would save about {percent(saving.share, 2)} more"

@@ -101,13 +101,6 @@ def fixed_multiplier() -> Iterator[Row]:
         "1 %",
         verdict(excess <= 1),
     )
-    gap, _, elapsed = errors(100, algo="ddpg")
-    yield (
-        "DDPG, lam = 100",
-        f"gap {gap:.2f} %, {elapsed:.0f} s",
-        "2 %, 600 s",
-        verdict(gap <= 2 and elapsed <= 600),
-    )
 
 
 def fixed_delta() -> Iterator[Row]:

@@ -44,17 +44,17 @@ from .policies import LinearDDPGPolicy
 DEFAULTS = {
     "learning_rate": 3e-3,
     "batch_size": 512,
-    "buffer_size": 160_000,
-    "tau": 0.05,
+    "buffer_size": 300_000,
+    "tau": 0.15,
     "gamma": 0.995,
     "learning_starts": 10_000,
 }
 # Of the exploration at the start and at the end, in units of `exploration`². The paper's falls to 0.01, which leaves
 # the critic too little to tell the inputs' effect by.
-VARIANCE = 5.0, 0.5
-AVERAGED = 0.4  # the last share of the run, whose actors are averaged
+VARIANCE = 3.0, 1.0
+AVERAGED = 0.5  # the last share of the run, whose actors are averaged
 WARM_UP = 0.1  # the actor waits this share of the run for a critic worth following, and the multiplier twice that
-MIN_CRITIC_RATE = 0.1  # of the first: the critic has to follow the actor to the end
+MIN_CRITIC_RATE = 0.3  # of the first: the critic has to follow the actor to the end
 STATE_SCALE = 3.0  # of the networks' inputs at the start: they shrink as the actor improves
 ACTION_SCALE = 3  # standard deviations of the exploration, which then stays within the critic's unit range
 HORIZON = 5  # correlation times that the discount spans at least, or it would hide a step's effects
@@ -110,7 +110,7 @@ class LinearDDPG(DDPG, Learner):
         affine: bool = False,
         delta: Any = None,
         schedule: str = "pi",
-        actor_learning_rate: float = 1e-3,
+        actor_learning_rate: float = 2.5e-3,
         history: int | None = None,
         **options: Any,
     ) -> None:

@@ -10,6 +10,9 @@ from cclqr_gym.core.validation import Array
 from .curvature import Curvature
 
 SELDOM = 0.01
+# Iterates follow the noise in smoothed risks for some eight updates, unseen by the gradient. Their mean then has about
+# four latest weights' worth of their scatter. That lies nearly all in one direction, and so is trebled for its doubt.
+WANDERING = 12
 BEST = 10  # the paper's number of iterates to average
 SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
@@ -28,6 +31,7 @@ class IterateAverage:
     means: dict[str, Array] = field(default_factory=dict)
     variance: float = 0.0  # of one entry of the mean gradient
     best: list[tuple[float, Array]] = field(default_factory=list)
+    latest_weight: float = 1.0
 
     def add(self, size: int, reward: float, error: float, **values: Array) -> None:
         """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
@@ -36,6 +40,7 @@ class IterateAverage:
         self.samples, self.span = self.samples + size, earlier + size
         weight = 1 - (earlier / self.span) ** (self.power + 1)
         self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
+        self.latest_weight = weight
         self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
         self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]
 
@@ -51,4 +56,5 @@ class IterateAverage:
         gradient, (values, vectors) = self.means["gradient"], np.linalg.eigh(curvature.matrix)
         doubt = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
         squares = np.sum((vectors.T @ gradient) ** 2 + doubt * self.variance, axis=1)
-        return float(np.sum(squares / (4 * np.maximum(values, curvature.error + 1e-300))))
+        wandering = WANDERING * self.latest_weight * self.means.get("scatter", 0.0)
+        return float(np.sum(squares / (4 * np.maximum(values, curvature.error + 1e-300))) + wandering)

@@ -14,6 +14,7 @@ EXPLORATION_COST = 0.15
 DECAY, RECOVERY, MIN_SCALE = 0.7, 1.1, 1e-6
 # An update goes half of the way, in the logarithm, and by a factor of 2 at most: the curvature is noisy.
 EXPONENT, MAX_GROWTH = 0.25, 2.0
+MAX_SMOOTHED_GROWTH = 16.0  # where too much does no harm. A start's can be a millionth of what is needed
 
 
 def adapt_exploration(iterate: Iterate, reward_std: float, largest: Array, dominates: bool) -> None:
@@ -27,7 +28,8 @@ def adapt_exploration(iterate: Iterate, reward_std: float, largest: Array, domin
     values, vectors = iterate.curvature.principal()
     scale = max(DECAY * scale, MIN_SCALE) if dominates else min(1.0, RECOVERY * scale)
     wanted = scale * EXPLORATION_COST * reward_std / len(values)
-    growth = np.clip((wanted / values) ** EXPONENT, 1 / MAX_GROWTH, MAX_GROWTH) if wanted > 0 else np.ones(len(values))
+    most = MAX_GROWTH if iterate.risks is None else MAX_SMOOTHED_GROWTH
+    growth = np.clip((wanted / values) ** EXPONENT, 1 / most, most) if wanted > 0 else np.ones(len(values))
     stretch = vectors * growth @ vectors.T
     stretch *= min(1.0, (largest / np.linalg.norm(exploration @ stretch, axis=1)).min())
     iterate.actor = replace(iterate.actor, exploration=exploration @ stretch)

@@ -86,7 +86,16 @@ class Iterate:
         values = {"weights": update.actor.weights, "gradient": estimate.gradient}
         if self.search is not None:
             values |= {"lam": self.search.lam, "risk": self.search.risk}
+        elif self.risks is not None:  # with a delta, the final trim removes what wandering there is
+            from_mean = update.actor.weights - self.average.means.get("weights", update.actor.weights)
+            values["scatter"] = np.array(self._loss(from_mean, self.risks))
         self.average.add(update.batch.size, update.reward, estimate.error, **values)
+
+    def _loss(self, change: Array, risks: SmoothedRisks) -> float:
+        """What a change of the best weights would cost."""
+        assert self.actor.exploration is not None
+        step = np.linalg.solve(self.actor.exploration, change)
+        return abs(float(np.sum(self.curvature.matrix @ step * (step @ risks.moments))))
 
     def copy(self) -> "Iterate":
         # Shallow copies will do: the parts replace their arrays, and never write into them.

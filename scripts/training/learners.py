@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 ALGORITHMS = ("npg", "gnpg", "ddpg")
 # The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
-LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 800_000
+LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_500_000
 # A run that has not converged goes on for up to a minute or so. Above so many states, steps cost their square.
 MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # NPG fills the compiled rollout's loops. DDPG updates once for each vector step, and so needs fewer copies.
 COPIES, DDPG_COPIES = 512, 64
+DDPG_TRAIN_FREQ = 2  # vector steps to an update: they are cheap beside it, and it is noise that limits the result
 DDPG_TIME_LIMIT = 1000  # the environment's own
 
 
@@ -87,6 +88,8 @@ def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
     if settings.algo != "ddpg":
         options |= settings.model_dump(include={"critic", "step_size", "average"}, exclude_none=True)
         options["overtime"] = settings.overtime(problem)
+    else:
+        options["train_freq"] = DDPG_TRAIN_FREQ
     delta = problem.deltas if settings.lam is None else None
     return learner_class(settings)("LinearPolicy", make_env(problem, settings), delta=delta, **options)
 

@@ -18,6 +18,7 @@ from cclqr_gym.core.validation import Array
 
 MIN_BATCHES = 4  # their scatter shows the gradients' sampling noise
 TRUST_RADIUS = 0.5  # over the root of the correlation time: a move this long barely changes the state's spread
+SMOOTHED_TRUST = 4  # times that, where the gradients are those of smoothed risks, and so have little noise
 MAX_NOISE_SHARE = 0.5  # of a squared gradient is put down to noise, so that a correction stays bounded
 CLEAR_RESPONSE = 5  # standard errors, beyond which a measured response is trusted over the gradients
 RESCALING = 0.4, 2.5  # one measurement rescales the gradients by no more, since it is noisy too
@@ -56,6 +57,7 @@ class RiskSensitivity:
             correlation_times.append(batch.correlation_time)
         self.correlation_time, self.curvature = float(np.median(correlation_times)), float(np.mean(curvatures))
         self.trust_radius = TRUST_RADIUS / np.sqrt(self.correlation_time)  # in deviations of the exploration
+        self.trust_radius *= 1 if risks is None else SMOOTHED_TRUST
         self.last_length = self.trust_radius
         # The gradients are changes of the weights. This turns them into changes of the input, for their size.
         self.exploration, self.visited = actor.exploration, batch.lift if risks is None else root(risks.moments)

@@ -91,7 +91,7 @@ class Trials:
         is_episodic = challenger.terminated or holder.terminated
         one, other = (each.rewards * (each.episode_length if is_episodic else 1) for each in (challenger, holder))
         worthwhile = 0.0 if is_episodic else WORTHWHILE * holder.cost
-        return float(np.mean(one - other)) > max(SURE * float(_error(one - other)), worthwhile)
+        return float(np.mean(one - other)) > SURE * float(_error(one - other)) + worthwhile
 
     def _growth(self, actor: Actor) -> tuple[bool, float]:
         """Whether the loop is stable, and its correlation time."""

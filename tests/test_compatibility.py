@@ -66,7 +66,8 @@ def test_what_was_released_is_still_there(name, pinned):
     assert [key for key in found if key in pinned] == pinned
     last = max((i for i, key in enumerate(found) if key in pinned), default=-1)
     for i, (key, parameter) in enumerate(found.items()):
-        if key not in pinned:  # it must be optional, and must not shift an argument that is passed by position
+        # It must be optional, and must not shift an argument that is passed by position.
+        if key not in pinned and parameter.kind is not parameter.VAR_KEYWORD:
             assert parameter.default is not parameter.empty and (i > last or parameter.kind is parameter.KEYWORD_ONLY)
 
 

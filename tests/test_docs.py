@@ -55,6 +55,13 @@ def test_stock_ppo_improves_on_its_start(monkeypatch, capsys):
     assert ppo < 0.7 * start
 
 
+@pytest.mark.slow
+def test_the_lagrangian_example_raises_lam_while_the_risk_is_above_delta(monkeypatch, capsys):
+    run_script(monkeypatch, ROOT / "examples" / "lagrangian_ppo.py", 20_000)
+    printed = capsys.readouterr().out
+    assert float(printed.split()[-1]) > 15 and "best linear  cost  86.93, risk 10.00 %" in printed
+
+
 def test_the_safe_rl_example_sees_the_risk_as_its_cost(monkeypatch):
     costs = run_script(monkeypatch, ROOT / "examples" / "safe_rl.py")["costs"]
     assert sum(costs) / len(costs) == pytest.approx(0.1, abs=0.015)

@@ -1,6 +1,6 @@
 """A purely linear actor and the paper's critic, for SB3's DDPG."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -94,8 +94,6 @@ class LinearDDPGPolicy(TD3Policy):
     """
 
     history = 0
-    critic: NormalisedCritic
-    critic_target: NormalisedCritic
 
     def __init__(
         self,
@@ -165,7 +163,8 @@ class LinearDDPGPolicy(TD3Policy):
         with torch.no_grad():
             for actor in (self.actor, self.actor_target):
                 next(actor.mu.parameters()).sub_(shift)
-            for layer in (*self.critic.first_layers(), *self.critic_target.first_layers()):
+            critics = cast(list[NormalisedCritic], [self.critic, self.critic_target])
+            for layer in (layer for critic in critics for layer in critic.first_layers()):
                 moved = layer.weight[:, n:] @ shift
                 layer.weight[:, :n] += moved[:, :n]
                 layer.bias.add_(moved[:, n] * self.frame.affine.float())

@@ -213,13 +213,13 @@ def test_ddpg_learns_and_its_actor_is_linear(scalar):
     assert score(problem, model.controller).cost < 1.2 * 1.618  # the start costs 5.3
     x = np.array([[0.0], [700.0], [1400.0]])
     u = model.predict(x)[0]
-    assert u[0] == 0 and u[2] == 2 * u[1] and u[1] == -model.controller.K[0] * 700
+    assert u[0] == 0 and u[2] == 2 * u[1] and u[1] == np.float32(-model.controller.K[0, 0] * 700)
 
 
 @pytest.mark.slow
 def test_ddpg_survives_instability(scalar):
     env = ChanceConstrainedLQRVecEnv(32, 1000, scalar.replace(initial_gain=0.5))
-    model = LinearDDPG("LinearPolicy", env, seed=0, actor_learning_rate=3.0, learning_starts=100, batch_size=32).learn(
+    model = LinearDDPG("LinearPolicy", env, seed=0, actor_learning_rate=30.0, learning_starts=100, batch_size=32).learn(
         20_000
     )
     assert model.setbacks > 0 and np.isfinite(model.controller.K).all()

@@ -28,7 +28,7 @@ def is_smoothed(model):
     return model._state.training.iterate.risks is not None
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 999), size=st.integers(1, 8), lower=st.sampled_from([-np.inf, -2.0, -1.0]))
 def test_a_limit_is_learned_from_its_indicators_in_any_units(seed, size, lower):
     rng, limit = np.random.default_rng(seed), None

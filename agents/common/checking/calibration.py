@@ -17,6 +17,9 @@ from .measurement import Measurement, measure
 from .sensitivity import RiskSensitivity
 
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
+# A controller that fails its test within this share of delta is trimmed and tested once more. That test has only this
+# part of the doubt, and so needs a wider margin.
+NEAR_MISS, SECOND_DOUBT, SECOND_MARGIN = 0.05, 0.001, 1.5
 # The controller aims this many standard errors inside delta, so that the test then passes almost always.
 MARGIN = 5.5
 # Where that would cost over this share of the cost, the test may exceed its budget, and then the margin gives way.
@@ -103,12 +106,20 @@ def calibrate(
         return found
 
     test = first = settled(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
-    if not (first.diverged or first.cut_short):
-        steps, margin = _length_and_margin(first, lam, delta, budget, len(sampler.prior.target), overdraw)
-        if trim:
-            actor = _trim(actor, first, lam, delta, margin, steps, sensitivity, measured)
-        test = settled(actor, steps)
-    return actor, _verdict(test, delta, burn_in, correlation_time)
+    if first.diverged or first.cut_short:
+        return actor, _verdict(test, delta, burn_in, correlation_time, 1 - CONFIDENCE)
+    steps, margin = _length_and_margin(first, lam, delta, budget, len(sampler.prior.target), overdraw)
+    if trim:
+        actor, lam = _trim(actor, first, lam, delta, margin, steps, sensitivity, measured)
+    test = settled(actor, steps)
+    verdict = _verdict(test, delta, burn_in, correlation_time, 1 - CONFIDENCE - SECOND_DOUBT)
+    if verdict.met or verdict.reason or not trim or (test.risk > (1 + NEAR_MISS) * delta).any():
+        return actor, verdict
+    sensitivity.trust_radius *= LAST_SHRINK
+    second = actor.moved(sensitivity.correction(_excess(test, delta, margin + SECOND_MARGIN, steps), lam)[0])
+    test = settled(second, steps)
+    its_verdict = _verdict(test, delta, burn_in, correlation_time, SECOND_DOUBT)
+    return (second, its_verdict) if its_verdict.met else (actor, verdict)
 
 
 def _length_and_margin(
@@ -135,8 +146,8 @@ def _burn_in(correlation_time: float, steps_per_copy: float) -> int:
     )
 
 
-def _verdict(test: Measurement, delta: Array, burn_in: int, correlation_time: float) -> Verdict:
-    bound, tail = np.ones_like(test.risk), (1 - CONFIDENCE) / len(test.risk)
+def _verdict(test: Measurement, delta: Array, burn_in: int, correlation_time: float, doubt: float) -> Verdict:
+    bound, tail = np.ones_like(test.risk), doubt / len(test.risk)
     if not (reason := _why_unknown(test, burn_in, correlation_time)):
         bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])
     return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason)
@@ -160,6 +171,11 @@ def _why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> st
     return ""
 
 
+def _excess(found: Measurement, delta: Array, margin: float, steps: float) -> Array:
+    """How far each risk is above its aim, which is `margin` standard errors of a test of `steps` inside delta."""
+    return found.risk - np.maximum(delta - margin * found.error(steps), MIN_TARGET * delta)
+
+
 def _trim(
     actor: Actor,
     found: Measurement,
@@ -169,11 +185,14 @@ def _trim(
     steps: float,
     sensitivity: RiskSensitivity,
     measured: Callable[[Actor, float], Measurement],
-) -> Actor:
-    """Newton steps towards a margin inside delta, on ever longer measurements. A step that harms is dropped."""
+) -> tuple[Actor, Array]:
+    """Newton steps of the actor and its multipliers towards a margin inside delta, on ever longer measurements.
+
+    A step that harms is dropped.
+    """
 
     def excess(result: Measurement) -> Array:
-        return result.risk - np.maximum(delta - margin * result.error(steps), MIN_TARGET * delta)
+        return _excess(result, delta, margin, steps)
 
     sizes, repeats = [steps * share for share in STAGES], MAX_REPEATS
     while sizes:
@@ -191,4 +210,5 @@ def _trim(
             sensitivity.rescale(new_lam - lam, moved.risk - found.risk, error)
             actor, found, lam = actor.moved(change), moved, new_lam
     sensitivity.trust_radius /= LAST_SHRINK
-    return actor.moved(sensitivity.correction(excess(found), lam)[0])
+    change, lam = sensitivity.correction(excess(found), lam)
+    return actor.moved(change), lam

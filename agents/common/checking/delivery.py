@@ -54,7 +54,10 @@ class Delivery:
             return "unstable", "no controller that was tried is stable"
         if not self.is_latest:
             return "stalled", "the last controller did worse on fresh samples than an earlier one, which is delivered"
-        if not has_converged or (lam is not None and self.margin_price(lam) > MAX_MARGIN_PRICE):
+        is_near = (
+            lam is None or self.verdict is None or (self.verdict.met and self.margin_price(lam) <= MAX_MARGIN_PRICE)
+        )
+        if not (has_converged and is_near):
             return "budget", ""
         return ("stalled", reason) if (reason := obstacle()) else ("converged", "")
 

@@ -1,8 +1,10 @@
 """Tell Stable-Baselines3 of the steps that a sampler takes: the step count, callbacks, episodes and monitors."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from cclqr_gym.envs.simulator import Rollout
 from .callbacks import idle_steps, skip
 
 EPISODE = 1000  # the steps that count as an episode where there is no time limit
+
+Episode = dict[str, Any]  # as a `Monitor` reports one
 
 
 class Stop(Exception):
@@ -55,7 +59,7 @@ class Announcer:
         model, length = self.model, self.time_limit or EPISODE
         rewards, age = rollout.rewards.reshape(-1, model.n_envs), self.episodes.age % length
         ends = np.arange(length - age, len(rewards) + 1, length)
-        sums = np.add.reduceat(rewards, np.r_[0, ends[ends < len(rewards)]])
+        sums = [rewards[first:last].sum(axis=0) for first, last in pairwise([0, *ends, len(rewards)])]
         sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs and age else 0.0
         taken = ended = 0
         while taken < len(rewards):
@@ -66,8 +70,9 @@ class Announcer:
                 skip(self.callback, idle)
             taken, finished = taken + idle + 1, None
             while ended < len(ends) and ends[ended] <= taken:
-                episodes = self._record(sums[ended], length)
-                finished, ended = episodes if ends[ended] == taken else None, ended + 1
+                self._record(sums[ended], length)
+                finished = partial(self._episodes, sums[ended], length) if ends[ended] == taken else None
+                ended += 1
             self._call(_Step(rollout, taken - 1, model.n_envs, finished).locals())
         self.episodes = Episodes((age + taken) % length, sums[-1])
 
@@ -77,20 +82,21 @@ class Announcer:
         if not self.callback.on_step():
             raise Stop
 
-    def _record(self, returns: Array, length: int) -> list[dict[str, Any]]:
+    def _episodes(self, returns: Array, length: int) -> list[Episode]:
+        elapsed = round(time.time() - self.model.start_time / 1e9, 6)
+        return [{"r": total, "l": length, "t": elapsed} for total in returns.round(6).tolist()]
+
+    def _record(self, returns: Array, length: int) -> None:
         """An episode of each environment."""
-        now = time.time()
-        elapsed = round(now - self.model.start_time / 1e9, 6)
-        episodes = [{"r": total, "l": length, "t": elapsed} for total in returns.round(6).tolist()]
-        assert self.model.ep_info_buffer is not None
-        self.model.ep_info_buffer.extend(episodes)
+        buffer = self.model.ep_info_buffer
+        assert buffer is not None and buffer.maxlen is not None
+        buffer.extend(episodes := self._episodes(returns if self.monitors else returns[-buffer.maxlen :], length))
         for episode, monitors in zip(episodes, self.monitors, strict=False):
             for monitor in monitors:
-                _write(monitor, episode | {"t": round(now - monitor.t_start, 6)})
-        return episodes
+                _write(monitor, episode | {"t": round(time.time() - monitor.t_start, 6)})
 
 
-def _write(monitor: Monitor | VecMonitor, episode: dict[str, Any]) -> None:
+def _write(monitor: Monitor | VecMonitor, episode: Episode) -> None:
     if isinstance(monitor, VecMonitor):
         monitor.episode_count += 1
     else:
@@ -105,7 +111,7 @@ def _write(monitor: Monitor | VecMonitor, episode: dict[str, Any]) -> None:
 class _Step:
     """One vector step of a finished rollout, as callbacks expect to find it. It is its own infos, made when read."""
 
-    def __init__(self, rollout: Rollout, index: int, n_envs: int, episodes: list[dict[str, Any]] | None) -> None:
+    def __init__(self, rollout: Rollout, index: int, n_envs: int, episodes: Callable[[], list[Episode]] | None) -> None:
         self.t, first = divmod(index * n_envs, rollout.rewards.shape[1])
         self.rollout, self.copies, self.episodes = rollout, slice(first, first + n_envs), episodes
 
@@ -118,6 +124,10 @@ class _Step:
             "dones": np.full(len(self), self.episodes is not None),
             "infos": self,
         }
+
+    @cached_property
+    def _episodes(self) -> list[Episode]:
+        return [] if self.episodes is None else self.episodes()
 
     def __len__(self) -> int:
         return self.copies.stop - self.copies.start
@@ -137,4 +147,8 @@ class _Step:
         last = info.pop("terminal_observation", self.rollout.states[:, self.t + 1, self.copies.start + lane])
         if self.episodes is None:
             return info | {"TimeLimit.truncated": False}
-        return info | {"TimeLimit.truncated": True, "episode": self.episodes[lane], "terminal_observation": last.copy()}
+        return info | {
+            "TimeLimit.truncated": True,
+            "episode": self._episodes[lane],
+            "terminal_observation": last.copy(),
+        }

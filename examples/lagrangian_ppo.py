@@ -15,7 +15,7 @@ from cclqr_gym import evaluate, load_problem, score, solve
 from cclqr_gym.wrappers import StabilisedActions
 
 DELTA = 0.1
-steps = int(float(sys.argv[1])) if len(sys.argv) > 1 else 800_000
+steps = int(float(sys.argv[1])) if len(sys.argv) > 1 else 300_000
 problem = load_problem("uav").with_delta(DELTA)
 
 

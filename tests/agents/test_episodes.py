@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from cclqr_gym import score, solve
 from cclqr_gym.agents import NPG
-from cclqr_gym.agents.common.sampling.callbacks import idle_steps
+from cclqr_gym.agents.common.sampling.callbacks import NEVER, idle_steps
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"
@@ -54,7 +54,7 @@ def test_only_a_callback_that_is_understood_is_passed_over():
     assert idle_steps(Idle(), 0) == idle_steps(sb3.ConvertCallback(lambda *_: True), 0) == np.inf
     assert idle_steps(sb3.CheckpointCallback(10, "."), 0) == 9
     for callback in (Times(), Saving(10, "."), sb3.ConvertCallback(lambda *_: False)):
-        assert idle_steps(sb3.CallbackList([Idle(), callback]), 0) == 0
+        assert idle_steps(sb3.CallbackList([Idle(), callback]), 0) == NEVER
 
 
 def test_five_episodes_are_five_thousand_steps():

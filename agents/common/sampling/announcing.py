@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecMonitor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 
-from .callbacks import idle_steps, skip
+from .callbacks import NEVER, idle_steps, skip
 
 EPISODE = 1000  # the steps that count as an episode where there is no time limit
 
@@ -58,13 +58,16 @@ class Announcer:
         """A whole rollout of the batched sampler. Raises `Stop` at the step at which a callback does."""
         model, length = self.model, self.time_limit or EPISODE
         rewards, age = rollout.rewards.reshape(-1, model.n_envs), self.episodes.age % length
-        ends = np.arange(length - age, len(rewards) + 1, length)
+        ends = list(range(length - age, len(rewards) + 1, length))
         sums = [rewards[first:last].sum(axis=0) for first, last in pairwise([0, *ends, len(rewards)])]
         sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs and age else 0.0
         taken = ended = 0
+        may_idle = idle_steps(self.callback, 0) != NEVER
         while taken < len(rewards):
-            # The last step is always announced, so that callbacks find `locals` when the rollout ends.
-            idle = int(min(idle_steps(self.callback, length - 1 - (age + taken) % length), len(rewards) - taken - 1))
+            idle = 0
+            if may_idle:  # but for the last step, so that callbacks find `locals` when the rollout ends
+                before_end = length - 1 - (age + taken) % length
+                idle = int(np.clip(idle_steps(self.callback, before_end), 0, len(rewards) - taken - 1))
             if idle:
                 model.num_timesteps += idle * model.n_envs
                 skip(self.callback, idle)
@@ -121,7 +124,7 @@ class _Step:
             "new_obs": rollout.states[:, t + 1, copies].T,
             "actions": rollout.actions[:, t, copies].T,
             "rewards": rollout.rewards[t, copies],
-            "dones": np.full(len(self), self.episodes is not None),
+            "dones": (np.zeros if self.episodes is None else np.ones)(len(self), bool),
             "infos": self,
         }
 

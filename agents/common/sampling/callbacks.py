@@ -9,11 +9,13 @@ from types import CodeType
 from stable_baselines3.common import callbacks as sb3
 from stable_baselines3.common.callbacks import BaseCallback
 
+NEVER = -1  # below every count, so that it holds for a whole list
+
 
 def idle_steps(callback: BaseCallback, before_episode_end: int) -> float:
-    """How many of the coming calls of `on_step` would only count. That is 0 for a callback that is not understood."""
+    """The coming calls of `on_step` that would only count, or `NEVER` for a callback that is not understood."""
     if type(callback).on_step is not BaseCallback.on_step or {"on_step", "_on_step"} & vars(callback).keys():
-        return 0
+        return NEVER
     match callback:
         case sb3.CallbackList() if _is_stock(callback, sb3.CallbackList):
             return min((idle_steps(each, before_episode_end) for each in callback.callbacks), default=math.inf)
@@ -29,8 +31,8 @@ def idle_steps(callback: BaseCallback, before_episode_end: int) -> float:
         case sb3.ProgressBarCallback() if _is_stock(callback, sb3.ProgressBarCallback):
             return math.inf
         case sb3.ConvertCallback() if _is_stock(callback, sb3.ConvertCallback):
-            return math.inf if callback.callback is None or _does_nothing(callback.callback) else 0
-    return math.inf if _does_nothing(callback._on_step) else 0
+            return math.inf if callback.callback is None or _does_nothing(callback.callback) else NEVER
+    return math.inf if _does_nothing(callback._on_step) else NEVER
 
 
 def skip(callback: BaseCallback, steps: int) -> None:
@@ -48,7 +50,7 @@ def _is_stock(callback: BaseCallback, kind: type[BaseCallback]) -> bool:
 
 
 def _before_multiple(calls: int, period: float) -> int:
-    return int(-(calls + 1) % period) if period == int(period) and period > 0 else 0
+    return int(-(calls + 1) % period) if period == int(period) and period > 0 else NEVER
 
 
 def _does_nothing(function: Callable[..., object]) -> bool:

@@ -57,6 +57,7 @@ def test_a_loop_that_is_still_spreading_is_not_taken_for_a_cheap_one(scalar):
     assert delivered(scalar.replace(Q=1e-3), [1e-4, 0.3])[0] == 0.3  # they cost 5 and 0.18
 
 
+@pytest.mark.slow
 def test_the_remaining_saving_is_the_true_one(uav):
     sampler = make_sampler(batched(uav, 50), 0)
     best = solve(uav, lam=50, exploration=1)
@@ -72,6 +73,7 @@ def test_a_million_steps_are_not_called_converged(uav):
         assert model.status is None and (model.learn(1e6).status, model.converged) == ("budget", False)
 
 
+@pytest.mark.slow
 def test_a_delta_out_of_reach_stalls(scalar):
     model = NPG("LinearPolicy", batched(scalar), delta=0.01, seed=0).learn(6e6)
     assert model.status == "stalled" and "largest multiplier" in model.status_reason and not model.converged

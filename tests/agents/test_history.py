@@ -52,6 +52,7 @@ def test_a_wrapped_environment_and_ddpg_learn_on_it_too(late):
 
 
 @pytest.mark.parametrize("algorithm", [NPG, LinearDDPG])
+@pytest.mark.slow
 def test_a_model_with_a_window_is_recurrent_and_can_be_saved(late, algorithm, tmp_path):
     env = ChanceConstrainedLQRVecEnv(32, 500, late, 0)
     model = algorithm("LinearPolicy", env, history=2, initial_gain=0.2, delta=0.3, seed=0).learn(12_000)

@@ -55,6 +55,7 @@ def test_the_slopes_are_a_gaussians():
 
 
 @pytest.mark.parametrize("seed", [3, 58])
+@pytest.mark.slow
 def test_a_finely_sampled_unstable_plant_gets_a_stable_start(seed):
     problem = generated_plant(seed)
     assert score(problem, -find_start(make_sampler(batched(problem), 0), None, None).weights[:, :-1]).stable
@@ -68,6 +69,7 @@ def test_a_steep_risk_on_a_finely_sampled_plant(shared):
 
 
 @pytest.mark.parametrize(("algorithm", "affine"), [(NPG, False), (GNPG, True)])
+@pytest.mark.slow
 def test_a_lam_is_learned_for_the_loop_without_exploration(algorithm, affine):
     limits = [{"q": [1, 0], "lower": -1.2, "upper": 0.9, "delta": 0.1}, {"input": "u1", "upper": 0.9, "delta": 0.1}]
     problem = Problem([[0.99, 0.05], [0, 0.95]], [0, 0.05], 1, 1, [0.02, 0.01], limits)

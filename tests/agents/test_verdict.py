@@ -53,6 +53,7 @@ def test_episodes_that_are_too_short_give_no_claim():
 
 
 @pytest.mark.parametrize(("copies", "limit"), [(256, 60), (8, 45)])
+@pytest.mark.slow
 def test_steps_soon_after_a_reset_do_not_count(scalar, copies, limit):
     env = Changed(ChanceConstrainedLQRVecEnv(copies, limit, scalar.replace(noise=0.25), 0))
     env.seed(0)

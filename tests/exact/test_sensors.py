@@ -54,6 +54,7 @@ def test_the_heater():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_a_design_keeps_its_word_in_a_plain_simulation(seed):
     problem = real_plant(seed)
     try:

@@ -170,6 +170,7 @@ def test_a_closed_loop_log_is_refused(digits):
         fitted(uav_log(0.0).round(digits), UAV_TASK)
 
 
+@pytest.mark.slow
 def test_doubtful_logs_are_named():
     assert warned(fitted(uav_log(0.5), UAV_TASK), "weakly excited")
     assert warned(fit(Log.from_array(uav_log(5.0)[:, [0, 4]]), TASK | {"target": 0}, order=1), "correlated")

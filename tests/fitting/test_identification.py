@@ -187,6 +187,7 @@ def test_a_dead_time_is_told_from_no_effect_and_from_a_shifted_column():
 
 
 @pytest.mark.parametrize("delay", [0, 4])
+@pytest.mark.slow
 def test_feedback_within_a_row_is_not_taken_for_a_shifted_column(delay):
     rng, y, total, late, values = np.random.default_rng(0), 0.0, 0.0, [0.0] * delay, []
     for wanted in np.repeat(rng.choice([-2, 2], 14), 300):

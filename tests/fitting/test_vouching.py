@@ -101,6 +101,7 @@ def test_a_model_that_the_user_made_too_small_is_still_vouched_for_on_the_rival(
 
 
 @pytest.mark.parametrize("hold, order", [(100, 1), (25, 3)])
+@pytest.mark.slow
 def test_a_faint_resonance_is_found_or_else_allowed_for(hold, order):
     turn, C, rng = 0.98 * np.exp(1.2j), np.array([[1.0, 1, 0]]), np.random.default_rng(1)
     A = [[0.95, 0, 0], [0, turn.real, turn.imag], [0, -turn.imag, turn.real]]
@@ -113,6 +114,7 @@ def test_a_faint_resonance_is_found_or_else_allowed_for(hold, order):
     assert score(plant, solve(result.problem, affine=True).controller).stable == (order == 3)
 
 
+@pytest.mark.slow
 def test_a_log_of_feedback_alone_is_named_and_needs_few_more_rows():
     rng, y, values = np.random.default_rng(0), 0.0, []
     total, late = 0.0, [0.0] * 3
@@ -192,6 +194,7 @@ def test_a_limit_that_is_not_linear_is_kept_in_the_fitted_problem():
     assert problem.n == 2 and problem.deltas.tolist() == [0.1, 0.07] and risk[0] == risk[1] > 0.01
 
 
+@pytest.mark.slow
 def test_the_command_takes_several_logs_and_its_run_works_in_the_others(cclqr):
     for name, seed in (("a.csv", 0), ("b.csv", 1)):
         values = np.column_stack([np.arange(2000), lag_log(2, 2000, seed, 0.04)])

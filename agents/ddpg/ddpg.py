@@ -22,6 +22,7 @@ from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
 from cclqr_gym.agents.common.checking.delivery import Milestones
 from cclqr_gym.agents.common.checking.saving import TOLERANCE, remaining_saving
+from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
@@ -325,9 +326,9 @@ class LinearDDPG(DDPG, Learner):
 
         def test(actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
             assert search is not None and lam is not None
-            return calibrate(
-                sampler, actor, lam, search.delta, self.affine, TEST_BUDGET * self.num_timesteps, trim=trim
-            )
+            budget = TEST_BUDGET * self.num_timesteps
+            slopes = RiskSensitivity(sampler, actor, lam, self.affine, budget, state.correlation_time)
+            return calibrate(sampler, actor, slopes, lam, search.delta, budget, trim=trim)
 
         seed = np.random.SeedSequence(self._rng.integers(2**63))
         delivery = self._best_actor(sampler, seed, latest, state.correlation_time, None if search is None else test)

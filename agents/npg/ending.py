@@ -9,6 +9,7 @@ from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
 from cclqr_gym.agents.common.checking.delivery import Delivery, Status
 from cclqr_gym.agents.common.checking.saving import TOLERANCE, price_of_exploration, remaining_saving
+from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.checking.trials import SURE
 from cclqr_gym.agents.common.multiplier import charged_lam
 from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
@@ -42,8 +43,8 @@ class Ending:
         thorough = (self.has_converged or iterate.risks is not None) and isinstance(self.sampler, BatchedSampler)
         budget = int((THOROUGH_TEST if thorough else QUICK_TEST) * iterate.average.samples)
         lam, overdraw = iterate.search.lam if self.lam is None else self.lam, thorough and self.overtime > 1
-        goal = lam, iterate.search.delta, self.affine
-        return calibrate(self.sampler, actor, *goal, budget, iterate.risks, trim=trim, overdraw=overdraw)
+        slopes = RiskSensitivity(self.sampler, actor, lam, self.affine, budget, iterate.correlation_time, iterate.risks)
+        return calibrate(self.sampler, actor, slopes, lam, iterate.search.delta, budget, trim=trim, overdraw=overdraw)
 
     def status(
         self, delivery: Delivery, is_adapted: bool, with_window: Callable[[int], Sampler] | None

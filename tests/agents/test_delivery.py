@@ -10,6 +10,7 @@ from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import calibrate
 from cclqr_gym.agents.common.checking.delivery import Milestones, best_actor
 from cclqr_gym.agents.common.checking.saving import remaining_saving
+from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.checking.trials import Trials
 from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
@@ -24,7 +25,8 @@ def delivered(problem, gains, delta=None):
     sampler, weights = make_sampler(batched(problem), 0), [np.array([[-gain, 0.0]]) for gain in gains]
 
     def test(actor, trim):
-        return calibrate(sampler, actor, np.ones(1), delta, False, 10**6, trim=False)
+        slopes = RiskSensitivity(sampler, actor, np.ones(1), False, 10**6, 5.0)
+        return calibrate(sampler, actor, slopes, np.ones(1), delta, 10**6, trim=False)
 
     trials = Trials(sampler, np.random.SeedSequence(0), 1e8, 5.0, delta, False)
     found = best_actor(trials, Actor(weights[-1], np.eye(1)), Milestones(weights[:-1]), None if delta is None else test)

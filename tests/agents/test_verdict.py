@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import scipy
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
 
 from cclqr_gym import Problem, score, solve
@@ -10,7 +11,10 @@ from cclqr_gym.agents import NPG, LinearDDPG
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import calibrate
 from cclqr_gym.agents.common.checking.measurement import measure
+from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
+from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 SLOW = Problem(1, 1, 1, 2500, 1, {"q": 1, "epsilon": 6.5, "delta": 0.05})
@@ -35,9 +39,13 @@ class Changed(VecEnvWrapper):
         return x, self.change(self.actions, rewards, infos), dones, infos
 
 
+def calibrated(sampler, actor, lam, delta, budget):
+    return calibrate(sampler, actor, RiskSensitivity(sampler, actor, lam, False, budget, 1.0), lam, delta, budget)
+
+
 def verdict_of(env, gain, delta, budget=200_000):
     actor = Actor(np.array([[-gain, 0.0]]), np.array([[0.1]]))
-    return calibrate(make_sampler(env, 0), actor, np.ones(1), np.array([delta]), False, budget)[1]
+    return calibrated(make_sampler(env, 0), actor, np.ones(1), np.array([delta]), budget)[1]
 
 
 @pytest.mark.slow
@@ -138,7 +146,7 @@ def test_the_bound_covers_the_true_risk_as_often_as_it_says(scalar):
     for seed in range(150):
         sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, problem, 0), seed)
         start = Actor(np.array([[-0.1, 0.0]]), np.array([[0.3]]))
-        actor, verdict = calibrate(sampler, start, np.ones(1), problem.deltas, False, 100_000)
+        actor, verdict = calibrated(sampler, start, np.ones(1), problem.deltas, 100_000)
         assert not verdict.reason
         covered.append(score(problem, -actor.weights[0, 0]).risk <= verdict.upper_bound)
     assert 0.91 <= np.mean(covered) < 1
@@ -150,7 +158,28 @@ def test_the_burn_in_follows_a_loop_that_is_slower_without_exploration():
         np.diag([0, 0.95]), [1, 0], 1, 1, [1e-4, 0.1], {"q": [1, 1], "epsilon": 3, "delta": 0.1}, C=[1, 1]
     )
     sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, drifting, 0), 0)
-    verdict = calibrate(
-        sampler, Actor(np.zeros((1, 2)), np.array([[10.0]])), np.zeros(1), drifting.deltas, False, 10**6
-    )[1]
+    verdict = calibrated(sampler, Actor(np.zeros((1, 2)), np.array([[10.0]])), np.zeros(1), drifting.deltas, 10**6)[1]
     assert verdict.met and not verdict.reason
+
+
+def cosine_with_the_true_gradient(seed):
+    """Of the trim's direction, on a random plant whose loop takes 500 to 1,000 steps to settle."""
+    rng, n = np.random.default_rng(seed), 8
+    turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    A, B, q = turn * (1 - np.geomspace(1e-3, 0.3, n)) @ turn.T, 0.03 * rng.normal(size=(n, 1)), np.eye(n)[0]
+    problem = Problem(A, B, 1, 1, 1, {"q": q, "epsilon": 10, "delta": 0.1})
+    closed, signal = A - B @ problem.lqr_gain, np.r_[q, 0]
+    spread = lyapunov(closed, np.eye(n))
+    moments = scipy.linalg.block_diag(spread, 1)
+    risks = SmoothedRisks(np.zeros(n + 1), [None], np.outer(signal, signal)[None], np.zeros((1, n + 1)), moments)
+    sampler = make_sampler(ChanceConstrainedLQRVecEnv(512, None, problem, 0), seed)
+    actor = Actor(np.c_[-problem.lqr_gain, 0], np.sqrt(0.15 * np.trace(spread)) * np.eye(1))
+    found = RiskSensitivity(sampler, actor, np.ones(1), False, 1e8, 500.0, risks).gradients[0, 0, :n]
+    true = -(B.T @ lyapunov(closed.T, np.outer(q, q)) @ closed)[0]
+    return found @ spread @ true / np.sqrt((found @ spread @ found) * (true @ spread @ true))
+
+
+@pytest.mark.slow
+def test_on_a_slow_loop_the_trim_follows_the_true_gradient():
+    # The median, since on one plant the input barely moves the signal, and the gradient is smaller than its noise.
+    assert np.median([cosine_with_the_true_gradient(seed) for seed in range(5)]) > 0.97

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.api import public
 from cclqr_gym.core.intervals import risk_interval
@@ -35,8 +34,6 @@ MIN_TARGET = 0.5
 MIN_BUDGET = 20_000
 # A measurement of this many steps takes a moment, and shows how long the later ones must be.
 PILOT_STEPS, PILOT_SHARE = 1e6, 1 / 4
-# Rough gradients are enough, so they get a small part of the budget.
-SENSITIVITY_STEPS, SENSITIVITY_SHARE = 2e6, 1 / 8
 # The burn-in, in correlation times. After it, a start's effect on the mean is under 1 %. The lesser allows for
 # the error of a second estimate of that time.
 BURN_IN, MIN_BURN_IN = 10, 7
@@ -50,6 +47,7 @@ MAX_REPEATS, SIGNIFICANT = 10, 3
 RISKIER, DEARER = 2, 0.1
 # The trust radius shrinks by the first after a dropped move, and by the second for the last, untried one.
 SHRINK, LAST_SHRINK = 3, 4
+GROWTH = 1.5  # it grows to this multiple of a move that was kept
 
 
 @public("cclqr_gym.agents")
@@ -72,11 +70,10 @@ class Verdict:
 def calibrate(
     sampler: Sampler,
     actor: Actor,
+    sensitivity: RiskSensitivity,
     lam: Array,
     delta: Array,
-    affine: bool,
     budget: int,
-    risks: SmoothedRisks | None = None,
     *,
     trim: bool = True,
     overdraw: bool = False,
@@ -84,11 +81,7 @@ def calibrate(
     """The trimmed actor and its verdict. No measurement counts more than about `budget` steps, unless it may
     `overdraw` that to make a dear margin cheaper.
     """
-    budget = max(budget, MIN_BUDGET)
-    sensitivity = RiskSensitivity(
-        sampler, actor, lam, affine, min(budget * SENSITIVITY_SHARE, SENSITIVITY_STEPS), risks
-    )
-    correlation_time = sensitivity.correlation_time
+    budget, correlation_time = max(budget, MIN_BUDGET), sensitivity.correlation_time
     burn_in = _burn_in(correlation_time, budget / sampler.copies)
 
     def measured(actor: Actor, steps: float) -> Measurement:
@@ -207,6 +200,7 @@ def _trim(
         if moved.diverged or riskier or dearer:
             sensitivity.trust_radius = min(sensitivity.trust_radius, sensitivity.last_length) / SHRINK
         else:
+            sensitivity.trust_radius = max(sensitivity.trust_radius, GROWTH * sensitivity.last_length)
             sensitivity.rescale(new_lam - lam, moved.risk - found.risk, error)
             actor, found, lam = actor.moved(change), moved, new_lam
     sensitivity.trust_radius /= LAST_SHRINK

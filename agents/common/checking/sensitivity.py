@@ -1,6 +1,7 @@
 """How the risks respond to a move of a finished actor, from fresh samples."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -16,6 +17,11 @@ from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
 
+MAX_STEPS, BUDGET_SHARE = 2e6, 1 / 8  # rough gradients are enough, so they get a small part of the test's budget
+# A critic fitted to fewer correlation times than this can point the wrong way. The numbers bound the memory.
+CORRELATION_TIMES, MAX_NUMBERS = 2, 2**23
+# Smoothed risks allow any exploration, so its variance grows with the correlation time beyond this, up to a factor.
+FAST_LOOP, MAX_WIDENING = 3.0, 100
 MIN_BATCHES = 4  # their scatter shows the gradients' sampling noise
 TRUST_RADIUS = 0.5  # over the root of the correlation time: a move this long barely changes the state's spread
 SMOOTHED_TRUST = 4  # times that, where the gradients are those of smoothed risks, and so have little noise
@@ -32,11 +38,22 @@ class RiskSensitivity:
     """
 
     def __init__(
-        self, sampler: Sampler, actor: Actor, lam: Array, affine: bool, steps: float, risks: SmoothedRisks | None
+        self,
+        sampler: Sampler,
+        actor: Actor,
+        lam: Array,
+        affine: bool,
+        budget: float,
+        correlation_time: float,
+        risks: SmoothedRisks | None = None,
     ) -> None:
         assert actor.exploration is not None
+        widening = 1.0 if risks is None else math.sqrt(np.clip(correlation_time / FAST_LOOP, 1, MAX_WIDENING))
+        exploration = widening * actor.exploration
+        actor, steps = replace(actor, exploration=exploration), float(np.clip(BUDGET_SHARE * budget, 1, MAX_STEPS))
+        for_slow_loop = min(CORRELATION_TIMES * correlation_time * sampler.copies, MAX_NUMBERS / actor.weights.shape[1])
         critic, gradients, curvatures, correlation_times = QuadraticCritic(), [], [], []
-        size = min(CHUNK, max(steps / MIN_BATCHES, critic.min_batch_size))
+        size = min(max(CHUNK, for_slow_loop), max(steps / MIN_BATCHES, critic.min_batch_size))
         sampler.reset()
         sampler.collect(actor, size)
         for _ in range(2 * math.ceil(steps / size / 2)):
@@ -57,10 +74,10 @@ class RiskSensitivity:
             correlation_times.append(batch.correlation_time)
         self.correlation_time, self.curvature = float(np.median(correlation_times)), float(np.mean(curvatures))
         self.trust_radius = TRUST_RADIUS / np.sqrt(self.correlation_time)  # in deviations of the exploration
-        self.trust_radius *= 1 if risks is None else SMOOTHED_TRUST
+        self.trust_radius *= 1 if risks is None else SMOOTHED_TRUST / widening
         self.last_length = self.trust_radius
         # The gradients are changes of the weights. This turns them into changes of the input, for their size.
-        self.exploration, self.visited = actor.exploration, batch.lift if risks is None else root(risks.moments)
+        self.exploration, self.visited = exploration, batch.lift if risks is None else root(risks.moments)
         self.gradients, whitened = np.mean(gradients, axis=0), np.array(gradients) @ self.visited
         # Sampling noise inflates a gradient's square, so it is taken out.
         self.products = np.einsum("iab,jab->ij", *[whitened.mean(axis=0)] * 2)

@@ -180,9 +180,12 @@ class Learner(BaseAlgorithm):
             self._state.status, self.status_reason = "budget", ""
 
     def _note_normalisation(self) -> None:
+        """Follow the environment's. A model that was loaded without one keeps what it was saved with."""
         if (normaliser := outer_normaliser(self.env)) is not None and normaliser.norm_obs:
             moments: Any = normaliser.obs_rms
             self._state.normalisation = np.array([moments.mean, np.sqrt(moments.var + normaliser.epsilon)])
+        elif self.env is not None:
+            self._state.normalisation = None
 
     def _best_actor(
         self,

@@ -90,6 +90,8 @@ def test_under_vec_normalize_the_policy_takes_normalised_observations(algorithm,
     assert score(uav, model.controller).cost < bound * 84.5  # the start costs 205
     found = model.predict(env.normalize_obs(x), deterministic=True)[0]
     np.testing.assert_allclose(found, model.controller.predict(x)[0], rtol=1e-4)
+    model.set_env(env.venv)
+    np.testing.assert_allclose(model.predict(x, deterministic=True)[0], found, rtol=1e-4)
 
 
 @every

@@ -219,7 +219,7 @@ def _best_rewarded(sampler: Sampler, gains: list[Array], std: Array) -> Array:
 def _patiently_stabilised(sampler: Sampler, K: Array, excitation: Array) -> Array:
     """K if long trials show that it is stable, or else the first gain that they do.
 
-    A slow mode shows only in a long trial. Each gain is LQR for the spreads that the last trial had, and so asks no
+    A slow mode shows only in a long trial. Each gain is LQR for the spreads that the trials have had, and so asks no
     more of the inputs than the excitation did, however faint some states are.
     """
     n, m, best = K.shape[1], len(K), (np.inf, K)
@@ -244,7 +244,8 @@ def _patiently_stabilised(sampler: Sampler, K: Array, excitation: Array) -> Arra
             gain = lqr_gain(AB[:, :n], AB[:, n:], np.eye(n) / n, np.eye(m))
         except np.linalg.LinAlgError:
             gain = np.zeros((m, n))
-        trial_gain = scale[n:, None] * gain / scale[:n] * np.isfinite(best[0])
+        all_diverged = np.isinf(best[0])  # the regression then shows only the mode that ran away
+        trial_gain = np.zeros((m, n)) if all_diverged else scale[n:, None] * gain / scale[:n]
     return best[1]
 
 

@@ -14,6 +14,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.files.task import Task, TaskSource, load_task, whole_steps
 from cclqr_gym.tables.logs import SAME_PERIOD, Log, joined, read_log
+from cclqr_gym.tables.times import SECONDS
 
 from .design.softening import Design, design
 from .identification.identify import Identification, Structure, identify
@@ -26,8 +27,8 @@ from .set_point import set_point
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The ratios between units of time, in which a task and its log may differ.
-TIME_UNITS = (1e3, 1e6, 1e9, 60, 3600, 86400, 24, 1440)
+# The ratios between units of time, in which a task and its log may differ. Some loggers count nanoseconds.
+TIME_UNITS = [longer / shorter for longer in SECONDS.values() for shorter in (1e-9, *SECONDS.values())]
 MAX_ORDER = 100  # hidden states; no log shows more, and each takes longer to find than the last
 
 LogSource = str | PathLike[str] | Log

@@ -166,9 +166,9 @@ class LinearDDPG(DDPG, Learner):
             self._state.prior = self._sampler.prior
             never = 2**62  # SB3 logs by episodes; `_end_epoch` logs by steps
             super().learn(int(total_timesteps), callback, never, tb_log_name, reset_num_timesteps, progress_bar)
-            if self.num_timesteps >= self._total_timesteps:
-                with frozen_normalisation(env):
-                    self._finish()
+            with frozen_normalisation(env):
+                self._finish(self.num_timesteps < self._total_timesteps)
+            self.check_steps = self._sampler.taken
             self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
         return self
 
@@ -314,10 +314,10 @@ class LinearDDPG(DDPG, Learner):
         if self._sampler.snapshot() is None:  # it has stepped the very environment that SB3 collects from
             self._reset_env()
 
-    def _finish(self) -> None:
+    def _finish(self, is_interrupted: bool) -> None:
         """Deliver the best of the run's actors, of which the latest is the average of the last ones."""
         state, sampler = self._state, self._sampler
-        if state.late_actors:
+        if state.late_actors and not is_interrupted:  # a resumed run goes on from the actor that the critic knows
             self.policy.theta[...] = np.mean(state.late_actors, axis=0)
         latest, search = self._actor(), state.search
         lam = None if search is None else search.lam if self.lam is None else self.lam
@@ -330,13 +330,14 @@ class LinearDDPG(DDPG, Learner):
             slopes = RiskSensitivity(sampler, actor, lam, self.affine, budget, state.correlation_time)
             return calibrate(sampler, actor, slopes, lam, search.delta, budget, trim=trim)
 
-        seed = np.random.SeedSequence(self._rng.integers(2**63))
-        delivery = self._best_actor(sampler, seed, latest, state.correlation_time, None if search is None else test)
+        seed, has_test = np.random.SeedSequence(self._rng.integers(2**63)), search is not None and not is_interrupted
+        delivery = self._best_actor(sampler, seed, latest, state.correlation_time, test if has_test else None)
         self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - latest.weights)
+        if is_interrupted:
+            return
         saving = remaining_saving(sampler, delivery.trial.actor, lam, self.affine, SAVING_BUDGET * steps)
         has_converged = saving.share + SAVING_ERRORS * saving.error <= TOLERANCE
         self._conclude(*delivery.status(has_converged, lam, lambda: ""), delivery.verdict)
-        self.check_steps = sampler.taken
 
     def _noise_std(self) -> Array:
         return self._state.exploration * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))

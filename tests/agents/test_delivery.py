@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3.common.callbacks import BaseCallback
 
 from cclqr_gym import Problem, load_problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
@@ -106,6 +107,19 @@ def test_ddpg_with_tight_inputs_delivers_nothing_worse_than_its_start():
     problem = load_problem("uav").replace(input_limit=5)
     model = LinearDDPG("LinearPolicy", ChanceConstrainedLQRVecEnv(64, 1000, problem), seed=0).learn(64_000)
     assert score(problem.replace(input_limit=None), model.controller.K).stable
+
+
+def test_ddpg_stopped_with_an_unstable_actor_delivers_its_start(scalar):
+    class SpoilAndStop(BaseCallback):
+        def _on_step(self):
+            self.start = self.model.controller.K
+            self.model.policy.theta[...] += self.model.policy.in_frame(np.array([[5.0, 0.0]]))
+            assert not score(scalar, self.model.controller).stable
+            return False
+
+    model = LinearDDPG("LinearPolicy", batched(scalar), seed=0).learn(10_000, callback := SpoilAndStop())
+    assert model.status == "interrupted"
+    np.testing.assert_allclose(model.controller.K, callback.start, rtol=1e-4)
 
 
 class Ledge(gym.Env):

@@ -33,7 +33,7 @@ from .initialization import given_start
 from .logger import record
 from .sampling.adjustments import outer_normaliser
 from .sampling.base import Sampler
-from .sampling.selection import make_sampler, plant_digest
+from .sampling.selection import make_sampler, plant_digest, task_digest
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.
@@ -46,6 +46,7 @@ class LearnerState:
 
     delivered: tuple[Array, ...] = ()  # K and offset of the policy that the findings below are about
     plant: str = ""  # the digest of the plant that they are about, if it is known
+    goal: tuple[str, ...] = ()  # the delta and the digest of the reward that the status is about
     converged: bool = False
     verdict: Verdict | None = None
     lam: Array | None = None
@@ -71,13 +72,13 @@ class StateField(Generic[T]):
 
 
 class Finding(StateField[T]):
-    """A field that holds only for the delivered policy, and reads as `lapsed` once the policy is another."""
+    """A field that reads as `lapsed` unless what it is about still `holds`."""
 
-    def __init__(self, lapsed: T) -> None:
-        self.lapsed = lapsed
+    def __init__(self, lapsed: T, holds: Callable[["Learner"], bool]) -> None:
+        self.lapsed, self.holds = lapsed, holds
 
     def __get__(self, learner: Any, owner: type) -> T:
-        return super().__get__(learner, owner) if learner is None or learner._policy_is_delivered() else self.lapsed
+        return super().__get__(learner, owner) if learner is None or self.holds(learner) else self.lapsed
 
 
 class Learner(BaseAlgorithm):
@@ -93,18 +94,20 @@ class Learner(BaseAlgorithm):
     exploration: Array | None = None
     exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
 
-    converged = Finding(False)
-    verdict = Finding[Verdict | None](None)
+    converged = Finding(False, lambda learner: learner._status_holds())
+    verdict = Finding[Verdict | None](None, lambda learner: learner._verdict_holds())
     lam = StateField[Array | None]()
     check_steps = StateField[int]()
     violations = StateField[int]()
-    status_reason = Finding("")
+    status_reason = Finding("", lambda learner: learner._status_holds())
 
     @property
     def status(self) -> Status | None:
         """Why the last `learn` stopped. It is None before that, and once the policy has been set from outside."""
         if not self._policy_is_delivered() or not (self._state.status or self.num_timesteps):
             return None
+        if self._state.status in ("converged", "stalled") and not self._status_holds():
+            return "budget"
         return self._state.status or ("converged" if self.converged else "budget")  # as the first release saved it
 
     @property
@@ -201,7 +204,7 @@ class Learner(BaseAlgorithm):
         return best_actor(trials, latest, self._state.milestones.after(0, latest.weights), test)
 
     def _conclude(self, status: Status, reason: str = "", verdict: Verdict | None = None) -> None:
-        self._state.status, self.status_reason = status, reason
+        self._state.status, self.status_reason, self._state.goal = status, reason, self._goal()
         self.converged, self.verdict = status == "converged", verdict
 
     def _record_violations(self, sampler: Sampler) -> None:
@@ -216,6 +219,21 @@ class Learner(BaseAlgorithm):
     def _policy_is_delivered(self) -> bool:
         """Whether the policy is still the one that was learned, and not one set from outside."""
         return all(map(np.array_equal, self._state.delivered, ((found := self.controller).K, found.offset)))
+
+    def _verdict_holds(self) -> bool:
+        """Whether the policy and the delta are still those that were tested."""
+        verdict, delta = self._state.verdict, np.ravel(np.array(self.delta, dtype=object))
+        is_same = verdict is None or (len(delta) in (1, len(verdict.delta)) and bool(np.all(delta == verdict.delta)))
+        return is_same and self._policy_is_delivered()
+
+    def _status_holds(self) -> bool:
+        """Whether, besides, nothing shows that the goal has changed."""
+        pairs = zip(self._state.goal, self._goal() if self._state.goal else (), strict=True)
+        return all(then == now or not (then and now) for then, now in pairs) and self._verdict_holds()
+
+    def _goal(self) -> tuple[str, str]:
+        digest = "" if self.env is None else task_digest(self.env, with_penalty=self.delta is None)
+        return repr(np.ravel(np.array(self.delta, dtype=object)).tolist()), digest
 
     def _require_env(self) -> VecEnv:
         if self.env is None:

@@ -15,6 +15,7 @@ ON_POLICY = {
     **dict.fromkeys(("policy_kwargs", "net_arch", "vf_coef"), _CRITIC),
     **dict.fromkeys(("action_noise", "ent_coef", "use_sde", "sde_sample_freq"), _NOISE),
     **dict.fromkeys(("n_epochs", "buffer_size", "learning_starts", "train_freq", "gradient_steps"), _ON_POLICY),
+    **dict.fromkeys(("rollout_buffer_class", "rollout_buffer_kwargs", "tau"), _ON_POLICY),
     "normalize_advantage": "no step depends on the advantages' scale, so leave it out",
 }
 _BUFFER = "the replay buffer is this package's own, which keeps the violations; give buffer_size to make it smaller"
@@ -24,6 +25,12 @@ OFF_POLICY = {
     "n_steps": "its targets look one step ahead; give train_freq for the steps between updates",
     "net_arch": 'give policy_kwargs={"net_arch": {"pi": [], "qf": [64, 64]}} for the critic. The actor is one matrix',
 }
+
+
+def require_linear(learner: str, policy: Any) -> None:
+    """Raise for the name of a network, such as "MlpPolicy"."""
+    if isinstance(policy, str) and policy != "LinearPolicy":
+        raise InputError(f'{learner} has one policy, "LinearPolicy", but found {policy!r}')
 
 
 def refuse(learner: str, options: Mapping[str, Any], instead: Mapping[str, str], known: Iterable[str]) -> None:

@@ -9,6 +9,7 @@ from cclqr_gym import InputError
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 
+NO_VIOLATIONS = 'delta needs an environment that reports its violations in info["cost"], on every step'
 SCHEDULES = ("pi", "paper")
 # The gains of the control of log lam. The proportional part damps the oscillation of the integral alone.
 PROPORTIONAL, INTEGRAL = 2.0, 1.0
@@ -46,7 +47,7 @@ def size_of_cost(rollout: Rollout) -> float:
 def violations(rollout: Rollout, count: int) -> Array:
     """Each constraint's indicators, which a search for `count` deltas cannot do without."""
     if rollout.violations is None:
-        raise InputError('delta needs an environment that reports its violations in info["cost"]')
+        raise InputError(NO_VIOLATIONS)
     if count not in (1, len(rollout.violations)):
         raise InputError(f"delta has {count} entries, but there are {len(rollout.violations)} constraints")
     return rollout.violations

@@ -15,6 +15,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 
 from cclqr_gym import InputError
 
+from . import habits
 from .base_class import Learner, LearnerState
 from .logger import record
 from .policies import LinearPolicy
@@ -69,8 +70,7 @@ class OnPolicyAlgorithm(Learner):
     overtime: float
 
     def __init__(self, policy: str | type[BasePolicy], env: GymEnv | str | None, **options: Any) -> None:
-        if isinstance(policy, str) and policy != "LinearPolicy":
-            raise InputError(f'{type(self).__name__} has one policy, "LinearPolicy", but found {policy!r}')
+        habits.require_linear(type(self).__name__, policy)
         # The policy is a small matrix, so the device is always the processor.
         super().__init__(policy, env, 0.0, support_multi_env=True, device="cpu", **options)
         if env is not None and not isinstance(self.action_space, spaces.Box):
@@ -111,7 +111,8 @@ class OnPolicyAlgorithm(Learner):
 
     def _train(self, samplers: Samplers, callback: BaseCallback, total_timesteps: int, log_interval: int) -> bool:
         """Whether the run got to its end. If a callback stops it, the update that was under way is dropped."""
-        self._state.status, self.status_reason, first_violations = "interrupted", "", self.violations
+        self._state.status, self.status_reason, self._state.goal = "interrupted", "", ()
+        first_violations = self.violations
         before, steps_before = self._state.copy(), self.num_timesteps
         try:
             self._setup_training(samplers)

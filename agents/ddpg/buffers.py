@@ -8,6 +8,9 @@ import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
+from cclqr_gym import InputError
+from cclqr_gym.agents.common.multiplier import NO_VIOLATIONS
+from cclqr_gym.agents.common.sampling.stepping import reported_violations
 from cclqr_gym.core.validation import Array
 
 # What is saved of a buffer: these arrays, a row a step, and the numbers that say which rows are filled.
@@ -36,8 +39,9 @@ class LagrangianReplayBuffer(ReplayBuffer):
         if self.lam is not None:
             if not self.violations.size:
                 self.violations = np.zeros((self.buffer_size, self.n_envs, len(self.lam)), dtype=np.float32)
-            reported = np.reshape([info.get("violations", info.get("cost")) for info in infos], (self.n_envs, -1))
-            self.violations[self.pos] = ~(reported <= 0)
+            if (reported := reported_violations(infos)) is None:
+                raise InputError(NO_VIOLATIONS)
+            self.violations[self.pos] = reported
         super().add(obs, next_obs, action, reward, done, infos)
 
     def mean_reward(self) -> float:

@@ -4,7 +4,6 @@ import inspect
 import io
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,7 +28,7 @@ from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
-from cclqr_gym.agents.common.sampling.stepping import require_finite
+from cclqr_gym.agents.common.sampling.stepping import reported_violations, require_finite
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
 from cclqr_gym.core.validation import Array
@@ -66,6 +65,7 @@ SCALE_STEPS, SCALE_COPIES = 64, 64  # a rollout that is enough for the scales of
 FIRST_RISK_SAMPLES, RISK_SAMPLES = 8192, 32768  # the first only sets the multiplier's unit; the others steer it
 MULTIPLIER_PROGRESS = 0.1  # about the share of the way to its optimum that the actor goes in an epoch
 LAM_RATE = 0.2  # the reported multiplier is smoothed over the last few epochs
+OUR_KEYS = {"quadratic_cost", "violations"}  # of an info that this package's environment made
 SAVING_BUDGET, SAVING_ERRORS = 5, 2  # for the estimate of what is left to save, and the doubt that it must allow for
 TEST_BUDGET = 10  # times the steps of training: simulation is far cheaper than DDPG's updates
 
@@ -115,6 +115,7 @@ class LinearDDPG(DDPG, Learner):
         history: int | None = None,
         **options: Any,
     ) -> None:
+        habits.require_linear("LinearDDPG", policy)
         known = {*inspect.signature(DDPG.__init__).parameters, *inspect.signature(LinearDDPG.__init__).parameters}
         window_size = check.count("stats_window_size", options.pop("stats_window_size", 100))
         options = {key: value for key, value in options.items() if (key, value) != ("n_steps", 1)}
@@ -360,14 +361,15 @@ class LinearDDPG(DDPG, Learner):
     ) -> None:
         original = reward if self._vec_normalize_env is None else self._vec_normalize_env.get_original_reward()
         require_finite(original, new_obs)
-        self.violations += sum(isinstance(cost := info.get("cost"), Real) and float(cost) > 0 for info in infos)
+        crossed = reported_violations(infos)
+        self.violations += 0 if crossed is None else int(crossed.any(axis=1).sum())
         self._prepare_buffer()
         if (window := self.policy.filter) is not None:
             following = window.advance(self._past, self._reading(), self._applied)
             replay_buffer = WithWindows(replay_buffer, self._past, following)
             self._past = np.where(dones[:, None], window.start, following)
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
-        ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if "violations" in info]
+        ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if info.keys() >= OUR_KEYS]
         self._state.recent_steps.append(np.r_[original.mean(), np.mean(ours, axis=0) if ours else []])
 
     def _update_learning_rate(self, optimizers: Any) -> None:

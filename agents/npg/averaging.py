@@ -39,7 +39,9 @@ class IterateAverage:
         self.transient = self.transient and bool(np.mean(values["gradient"] ** 2) > SIGNAL * error**2)
         self.samples, self.span = self.samples + size, earlier + size
         weight = 1 - (earlier / self.span) ** (self.power + 1)
-        self.means = {key: (1 - weight) * self.means.get(key, 0.0) + weight * value for key, value in values.items()}
+        self.means = {
+            key: np.asarray((1 - weight) * self.means.get(key, 0.0) + weight * value) for key, value in values.items()
+        }
         self.latest_weight = weight
         self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
         self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]

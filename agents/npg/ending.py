@@ -22,7 +22,7 @@ from .state import Training
 # The final test's budget, as a multiple of the samples learned from. A narrow margin takes long to measure,
 # which is worth it only once converged and on a fast simulator.
 THOROUGH_TEST, QUICK_TEST = 4, 0.5
-WINDOW_SHARE = 0.15  # of those samples, for the test of a longer window
+SAVING_SHARE = 0.15  # of those samples, for the test of a longer window or of a discount
 
 
 @dataclass(frozen=True)
@@ -47,24 +47,34 @@ class Ending:
         return calibrate(self.sampler, actor, slopes, lam, iterate.search.delta, budget, trim=trim, overdraw=overdraw)
 
     def status(
-        self, delivery: Delivery, is_adapted: bool, with_window: Callable[[int], Sampler] | None
+        self, delivery: Delivery, is_adapted: bool, is_discounted: bool, with_window: Callable[[int], Sampler] | None
     ) -> tuple[Status, str]:
         """`is_adapted` says that the exploration is no part of the objective. `with_window` is for a hidden state."""
 
         def obstacle() -> str:
             return (
                 self._out_of_reach(delivery)
+                or (self._discount_in_the_way(delivery) if is_discounted else "")
                 or (self._exploration_in_the_way(delivery) if is_adapted else "")
                 or ("" if with_window is None else self._short_window(delivery, with_window))
             )
 
-        return delivery.status(self.has_converged, None if self._out_of_reach(delivery) else self.lam, obstacle)
+        lam = None if self._out_of_reach(delivery) else self.lam
+        status, reason = delivery.status(self.has_converged, lam, obstacle)
+        if status == "stalled" and is_discounted and not delivery.is_latest:  # it may have passed the long run's best
+            return status, self._discount_in_the_way(delivery) or reason
+        return status, reason
 
     def _out_of_reach(self, delivery: Delivery) -> str:
         search, verdict = self.training.iterate.search, delivery.verdict
         if search is None or verdict is None or verdict.met or not search.is_out_of_reach(verdict.risk).any():
             return ""
         return "the risk stays above delta under the largest multiplier"
+
+    def _discount_in_the_way(self, delivery: Delivery) -> str:
+        if not (saving := self._saving(self.sampler, delivery.trial.actor)):
+            return ""
+        return f"the discount costs about {percent(saving, 2)} in the long run. Leave gamma out"
 
     def _exploration_in_the_way(self, delivery: Delivery) -> str:
         """With a lam and the indicators, what is learned is the best gain for a loop that explores."""
@@ -84,10 +94,12 @@ class Ending:
         places = [(steps + 1) * p] * (steps * p) + [len(prior.target)] * (steps * m)
         longer = Actor(np.insert(actor.weights, places, 0.0, axis=1), actor.exploration)
         sampler = with_window(2 * steps)
-        saving = remaining_saving(
-            sampler, longer, self.lam, self.affine, WINDOW_SHARE * self.training.iterate.average.samples
-        )
+        saving = self._saving(sampler, longer)
         self.sampler.taken += sampler.taken
-        if not saving.share - SURE * saving.error > TOLERANCE:
-            return ""
-        return f"a history of {2 * steps} steps would save about {percent(saving.share, 2)} more"
+        return f"a history of {2 * steps} steps would save about {percent(saving, 2)} more" if saving else ""
+
+    def _saving(self, sampler: Sampler, actor: Actor) -> float:
+        """The share of the long-run cost that a move of the actor would save, or 0 unless that is surely too much."""
+        steps = SAVING_SHARE * self.training.iterate.average.samples
+        saving = remaining_saving(sampler, actor, self.lam, self.affine, steps)
+        return saving.share if saving.share - SURE * saving.error > TOLERANCE else 0.0

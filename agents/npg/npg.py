@@ -318,8 +318,8 @@ class NPG(OnPolicyAlgorithm):
         return is_linear and self.critic == "quadratic" and self.average == "tail" and all(x is None for x in chosen)
 
     def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
-        if (training := self._state.training) is None:  # it was stopped in the search for a start
-            self._conclude("interrupted")
+        if (training := self._state.training) is None:
+            self._conclude("interrupted", "it was stopped in the search for a start, so the controller is untrained")
             return
         ending = Ending(training, sampler, self.lam, self.affine, self.converged, self.overtime)
         latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
@@ -331,4 +331,5 @@ class NPG(OnPolicyAlgorithm):
             self._conclude("interrupted")
             return
         longer = partial(self._make_sampler, seed) if self.history and training.prior.hidden_state else None
-        self._conclude(*ending.status(delivery, self.exploration is None, longer), delivery.verdict)
+        is_discounted = self.gamma is not None and self.gamma < 1 and bool(training.prior.task)
+        self._conclude(*ending.status(delivery, self.exploration is None, is_discounted, longer), delivery.verdict)

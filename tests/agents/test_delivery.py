@@ -76,6 +76,22 @@ def test_a_million_steps_are_not_called_converged(uav):
         assert model.status is None and (model.learn(1e6).status, model.converged) == ("budget", False)
 
 
+def test_converged_is_about_one_reward(scalar, tmp_path):
+    model = NPG("LinearPolicy", env := batched(scalar), seed=0, overtime=10).learn(1e6)
+    model.save(tmp_path / "model")
+    env.lam = 200
+    for other in (model, NPG.load(tmp_path / "model", env), NPG.load(tmp_path / "model", delta=0.03)):
+        assert (other.status, other.converged) == ("budget", False)
+    env.lam = 0
+    assert model.converged and NPG.load(tmp_path / "model").status == "converged"
+
+
+def test_a_discount_that_moves_the_optimum_is_named(scalar):
+    model = NPG("LinearPolicy", batched(scalar), initial_gain=0.2, gamma=0.5, seed=0, overtime=10).learn(1e6)
+    assert score(scalar, model.controller).cost > 1.01 * 1.618034
+    assert model.status == "stalled" and "Leave gamma out" in model.status_reason
+
+
 @pytest.mark.slow
 def test_a_delta_out_of_reach_stalls(scalar):
     model = NPG("LinearPolicy", batched(scalar), delta=0.01, seed=0).learn(6e6)

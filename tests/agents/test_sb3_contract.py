@@ -54,6 +54,15 @@ def test_save_load_predict_and_go_on(algorithm, tmp_path):
     assert (loaded.controller.K != model.controller.K).any()
 
 
+@pytest.mark.parametrize("problem", ["dcdc", "shower"])
+@pytest.mark.parametrize("options", [{}, {"delta": 0.2}, {"affine": True, "average": "best"}])
+def test_a_model_with_no_given_start_loads_and_goes_on_alike(problem, options, tmp_path):
+    model = NPG("LinearPolicy", env := gym.make(ID, problem=problem), seed=0, **options).learn(100_000)
+    model.save(tmp_path / "model")
+    pair = [each.learn(50_000, reset_num_timesteps=False) for each in (model, NPG.load(tmp_path / "model", env))]
+    np.testing.assert_array_equal(*(each.controller.K for each in pair))
+
+
 @every
 def test_a_callback_is_called_throughout_and_counts_the_violations_that_are_logged(algorithm, tmp_path):
     class Counter(BaseCallback):
@@ -112,6 +121,8 @@ def test_what_cannot_be_honoured_is_refused_with_what_to_use(algorithm, options,
 def test_what_can_be_honoured_is(algorithm):
     model = trained(algorithm, stats_window_size=7, policy_kwargs=None, action_noise=None, device="auto")
     assert model.ep_info_buffer.maxlen == 7
+    with pytest.raises(InputError, match='one policy, "LinearPolicy"'):
+        algorithm("MlpPolicy", ID)
     with pytest.raises(TypeError, match="did you mean affine"):
         algorithm("LinearPolicy", ID, afine=True)
 

@@ -95,6 +95,17 @@ def test_a_small_or_unknown_cost_is_a_whole_violation(scalar):
     assert verdict_of(Changed(ChanceConstrainedLQRVecEnv(32, None, scalar, 0), report), 0.6, 0.2, 20_000).risk == 1
 
 
+@pytest.mark.parametrize("other", [0, np.zeros(1), "none"])
+def test_a_cost_counts_whatever_else_is_called_violations(scalar, other):
+    def report(u, rewards, infos):
+        for info in infos:
+            info["violations"] = other
+        return rewards
+
+    verdict = verdict_of(Changed(ChanceConstrainedLQRVecEnv(32, None, scalar, 0), report), 0.6, 0.01, 20_000)
+    assert not verdict.met and verdict.risk > 0.015  # no linear gain has under 2.275 %
+
+
 def test_episodes_that_terminate_give_no_claim(scalar):
     def terminate(u, rewards, infos):
         for info in infos:
@@ -136,6 +147,9 @@ def test_a_verdict_is_about_one_policy_on_one_plant(scalar, tmp_path):
     NPG("LinearPolicy", env(scalar), delta=0.2, seed=0).learn(100_000).save(tmp_path / "model")
     model = NPG.load(tmp_path / "model", env(scalar, 5))
     assert model.verdict.met and NPG.load(tmp_path / "model", env(scalar.replace(noise=1.01))).verdict is None
+    assert NPG.load(tmp_path / "model", delta=0.2).verdict.met
+    for delta in (0.01, None, [0.2, 0.2]):
+        assert NPG.load(tmp_path / "model", delta=delta).verdict is None
     model.policy.K *= 3
     assert model.verdict is None and not model.converged
 

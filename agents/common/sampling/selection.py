@@ -56,6 +56,14 @@ def plant_digest(env: VecEnv) -> str:
     return PriorKnowledge.of(dynamics.problem, dynamics.lam).plant if isinstance(dynamics, Dynamics) else ""
 
 
+def task_digest(env: VecEnv, with_penalty: bool) -> str:
+    """What tells one of this package's rewards from another. It asks no other process, which may have ended."""
+    if (found := _unaltered(env)) is None:
+        return ""
+    dynamics = found.source.dynamics
+    return PriorKnowledge.of(dynamics.problem, dynamics.lam * with_penalty).task
+
+
 def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
     """The problem's settings if ours is inside, in its own coordinates. Otherwise only the action space is known."""
     converted = any(any(env.env_is_wrapped(kind)) for kind in (gym.ObservationWrapper, gym.ActionWrapper))

@@ -1,6 +1,5 @@
 """The general path: any `VecEnv`, stepped as Stable-Baselines3 steps it."""
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,25 @@ def require_finite(rewards: Array, observations: Array) -> None:
         raise InputError(f"the environment returned a reward of {rewards[~np.isfinite(rewards)][0]}; it must be finite")
     if np.isnan(observations).any():
         raise InputError("the environment returned an observation that holds NaN")
+
+
+def reported_violations(infos: list[dict[str, Any]]) -> Array | None:
+    """Each constraint's indicator in each copy, or None unless every info tells.
+
+    A risk is a share of steps, whatever the size of a cost. A cost that no entry of "violations" accounts for counts
+    against every constraint.
+    """
+
+    def crossed(key: str) -> Array | None:
+        entries = [info.get(key) for info in infos]
+        if not all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in entries):
+            return None
+        return ~(np.array(entries, dtype=float).reshape(len(infos), -1) <= 0)
+
+    each, cost = crossed("violations"), crossed("cost")
+    if each is None or cost is None:
+        return cost if each is None else each
+    return each | (cost.any(axis=1, keepdims=True) & ~each.any(axis=1, keepdims=True))
 
 
 class SteppingSampler(Sampler):
@@ -89,9 +107,9 @@ class SteppingSampler(Sampler):
             past = self._observe(observations, u, done[t])
             require_finite(rewards[t], self._x)
             states[:, t + 1], actions[:, t] = self._x.T, u.T
+            violations.append(reported_violations(infos))
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
-                violations.append(copy(info.get("violations", info.get("cost"))))  # it may reuse its array
                 if done[t, i]:
                     finals.append(np.r_[self._last_reading(info), past[i]][:, None])
                     terminated[t, i], diverged[t, i] = (
@@ -107,8 +125,7 @@ class SteppingSampler(Sampler):
         rollout = Rollout(states, actions, rewards, done, np.hstack(finals), terminated, diverged, None, None, True)
         if all(cost is not None for cost in costs):
             rollout.quadratic_costs = np.array(costs, dtype=float).reshape(rewards.shape)
-        if all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in violations):
-            reported = np.array(violations, dtype=float).reshape(*rewards.shape, -1).transpose(2, 0, 1)
-            rollout.violations = 1.0 - (reported <= 0)  # a risk is a share of steps, whatever the size of a cost
+        if all(entry is not None for entry in violations):
+            rollout.violations = np.array(violations, dtype=float).transpose(2, 0, 1)
         self._count(rollout)
         return rollout, xi.reshape(len(K), -1)

@@ -8,7 +8,7 @@ import scipy
 from cclqr_gym import InputError, Problem
 from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
 
-SEEDS = range(3000, 3050)  # none was used while the learners were developed
+SEEDS = range(4000, 4050)  # none was used while the learners were developed
 KINDS = ("plain", "unstable", "slow", "finely sampled", "badly scaled")
 SLOWEST = 2000  # steps in LQR's time constant; a run would span too few of a longer one
 

@@ -47,6 +47,8 @@ INPUT_WEIGHT, GENTLER_WEIGHTS = 10, 10.0 ** np.arange(3, 17, 2)
 EPISODIC_WEIGHTS = 10.0 ** np.arange(1, 8)  # where episodes terminate, each is tried
 # A gain that barely settles is tried for these many steps, a stretch at a time, until one is surely stable.
 PATIENT_LENGTHS, PATIENT_STRETCH = (256, 256, 256, 512, 512, 1024, 1024, 2048), 128
+# If even the best of them grew, so many more follow, whose loops are designed to fit so many time constants in a trial.
+HASTENED_TRIALS, TIME_CONSTANTS = 5, 5
 FAINT = 1e-7  # a direction that moves less than this, beside the largest, is left out of that regression
 # In the reward's deviations: a loss that ends the search, and the gain needed if a loop settles, or barely does.
 WORSE, BETTER, FAR_BETTER = 0.1, 0.3, 10
@@ -222,31 +224,49 @@ def _patiently_stabilised(sampler: Sampler, K: Array, excitation: Array) -> Arra
     A slow mode shows only in a long trial. Each gain is LQR for the spreads that the trials have had, and so asks no
     more of the inputs than the excitation did, however faint some states are.
     """
-    n, m, best = K.shape[1], len(K), (np.inf, K)
+    n, m, best, best_grew = K.shape[1], len(K), (np.inf, K), False
     triangle, trial_gain = np.zeros((0, 2 * n + m)), K
     for steps in PATIENT_LENGTHS:
-        sampler.reset()
-        for _ in range(math.ceil(steps / PATIENT_STRETCH)):
-            rollout, xi = sampler.collect(_actor(trial_gain, excitation), PATIENT_STRETCH * max(sampler.copies, BURST))
-            rows = np.vstack([rollout.before(), rollout.actions.reshape(m, -1), rollout.after()])
-            rest = np.r_[sampler.prior.target, sampler.prior.operating_input, sampler.prior.target]
-            triangle = triangle_of(np.vstack([triangle, rows.T - rest]))
-            if rollout.diverged.any():
-                break
-        radius, error = Batch(rollout, xi, sampler.prior.target, False).decay
-        doubt = np.inf if rollout.diverged.any() else radius + SETTLED * error
-        if doubt < 1:
+        triangle, (radius, error) = _long_trial(sampler, _actor(trial_gain, excitation), steps, triangle)
+        if (doubt := radius + SETTLED * error) < 1:
             return trial_gain
-        best = min(best, (doubt, trial_gain), key=lambda pair: pair[0])
-        scale = np.linalg.norm(triangle[:, : n + m], axis=0) + 1e-300
-        AB = np.linalg.lstsq(triangle[:, : n + m] / scale, triangle[:, n + m :] / scale[:n], rcond=FAINT)[0].T
-        try:
-            gain = lqr_gain(AB[:, :n], AB[:, n:], np.eye(n) / n, np.eye(m))
-        except np.linalg.LinAlgError:
-            gain = np.zeros((m, n))
+        if doubt < best[0]:
+            best, best_grew = (doubt, trial_gain), radius - SETTLED * error > 1
         all_diverged = np.isinf(best[0])  # the regression then shows only the mode that ran away
-        trial_gain = np.zeros((m, n)) if all_diverged else scale[n:, None] * gain / scale[:n]
-    return best[1]
+        trial_gain = np.zeros((m, n)) if all_diverged else _gain_for_spreads(triangle, n, 1.0)
+    if not best_grew:
+        return best[1]
+    # Such a gain barely moves the modes that are near 1, so that the least error in the regression leaves them growing.
+    for _ in range(HASTENED_TRIALS):
+        trial_gain = _gain_for_spreads(triangle, n, 1 - TIME_CONSTANTS / steps)
+        triangle, (radius, _) = _long_trial(sampler, _actor(trial_gain, excitation), steps, triangle)
+        if np.isinf(radius):
+            return best[1]
+    return trial_gain
+
+
+def _long_trial(sampler: Sampler, actor: Actor, steps: int, triangle: Array) -> tuple[Array, tuple[float, float]]:
+    """The regression's `triangle` with this trial's rows added, and the loop's `Batch.decay` at its end."""
+    rest = np.r_[sampler.prior.target, sampler.prior.operating_input, sampler.prior.target]
+    sampler.reset()
+    for _ in range(math.ceil(steps / PATIENT_STRETCH)):
+        rollout, xi = sampler.collect(actor, PATIENT_STRETCH * max(sampler.copies, BURST))
+        rows = np.vstack([rollout.before(), rollout.actions.reshape(len(actor.weights), -1), rollout.after()])
+        triangle = triangle_of(np.vstack([triangle, rows.T - rest]))
+        if rollout.diverged.any():
+            return triangle, (np.inf, 0.0)
+    return triangle, Batch(rollout, xi, sampler.prior.target, False).decay
+
+
+def _gain_for_spreads(triangle: Array, n: int, radius: float) -> Array:
+    """LQR with the trials' spreads as units, and the regression's poles within `radius`; zero if there is none."""
+    scale = np.linalg.norm(triangle[:, :-n], axis=0) + 1e-300
+    AB = np.linalg.lstsq(triangle[:, :-n] / scale, triangle[:, -n:] / scale[:n], rcond=FAINT)[0].T / radius
+    try:
+        gain = lqr_gain(AB[:, :n], AB[:, n:], np.eye(n) / n, np.eye(len(scale) - n))
+    except np.linalg.LinAlgError:
+        gain = np.zeros((len(scale) - n, n))
+    return scale[n:, None] * gain / scale[:n]
 
 
 def _raise_exploration(sampler: Sampler, K: Array, std: Array) -> Array:

@@ -54,7 +54,7 @@ def test_the_slopes_are_a_gaussians():
     assert _slopes(signal, limit, 0.02) == pytest.approx((z * norm.pdf(z) / 3, z**3 * norm.pdf(z) / 18), rel=0.04)
 
 
-@pytest.mark.parametrize("seed", [3, 58])
+@pytest.mark.parametrize("seed", [3, 58, 3003])
 @pytest.mark.slow
 def test_a_finely_sampled_unstable_plant_gets_a_stable_start(seed):
     problem = generated_plant(seed)

@@ -1,5 +1,6 @@
 """The public names of the wrappers."""
 
 from .envs.wrappers import History, SafetyGymnasiumStep, StabilisedActions
+from .simulators.wrapper import TaskReward
 
-__all__ = ["History", "SafetyGymnasiumStep", "StabilisedActions"]
+__all__ = ["History", "SafetyGymnasiumStep", "StabilisedActions", "TaskReward"]

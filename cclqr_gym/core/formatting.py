@@ -14,3 +14,10 @@ def percent(risk: ArrayLike, digits: int = 4) -> str:
 def numbers(values: ArrayLike, digits: int = 4) -> str:
     """One number or several."""
     return ", ".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def duration(seconds: float) -> str:
+    """A time to wait, as roughly as it is known."""
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"

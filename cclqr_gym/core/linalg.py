@@ -40,6 +40,15 @@ def whitener(moments: Array) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])) @ vectors[:, keep].T / scale
 
 
+def reduced_whitener(moments: Array, faintest: float = 0.0) -> Array:
+    """Like `whitener`, with a row only for each direction that x takes, by more than the `faintest` variance."""
+    variance = np.diag(moments)
+    scale = np.sqrt(np.where(variance > 0, variance, np.inf))
+    values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
+    keep = values > max(faintest, UNVISITED)
+    return (vectors[:, keep] / np.sqrt(values[keep])).T / scale
+
+
 def root(moments: Array) -> Array:
     """A square F with FF' = moments. Unlike `factor`, it varies continuously with them, and with their units."""
     return moments @ whitener(moments).T
@@ -49,16 +58,18 @@ def lyapunov(A: Array, W: Array) -> Array:
     """S = A S A' + W for a stable A, by doubling the sum W + AWA' + A²WA²' + ...
 
     SciPy's solver loses small variances beside large ones, and its answer need not be semidefinite.
-    Doubling only adds semidefinite terms, and commutes with a change of units.
+    Doubling only adds semidefinite terms, and commutes with a change of units. Where round-off makes the powers of A
+    grow, S is not finite.
     """
     S = W
-    for _ in range(MAX_DOUBLINGS):
-        term = A @ S @ A.T
-        S = S + term
-        if (np.abs(term) <= 1e-17 * np.abs(S)).all():
-            break
-        A = A @ A
-    return (S + S.T) / 2
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(MAX_DOUBLINGS):
+            term = A @ S @ A.T
+            S = S + term
+            if not (np.abs(term) > 1e-17 * np.abs(S)).any():
+                break
+            A = A @ A
+        return (S + S.T) / 2
 
 
 def lqr_gain(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> Array:
@@ -86,7 +97,8 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> 
     for _ in range(MAX_NEWTON_STEPS):
         if not spectral_radius(A - B @ K) < 1:
             raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
-        P = lyapunov((A - B @ K).T, Q + K.T @ R @ K)
+        if not np.isfinite(P := lyapunov((A - B @ K).T, Q + K.T @ R @ K)).all():
+            raise np.linalg.LinAlgError("the Riccati equation is too ill-conditioned")
         K, before = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), K
         if np.abs(K - before).max() <= NEWTON_TOLERANCE * np.abs(K).max():
             break

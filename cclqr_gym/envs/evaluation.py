@@ -107,7 +107,7 @@ def evaluate(
     is_unstable = exact is not None and not exact.stable and not exact.caveats
     sums = None if is_unstable else _simulate(simulator, controller or policy, burn_in, length)
     common: dict[str, Any] = {"exact": exact, "steps": replicas * length}
-    common["seconds_per_decision"] = _decision_time(controller or policy, simulator.observations())
+    common["seconds_per_decision"] = decision_time(controller or policy, simulator.observations())
     if sums is None:
         unknown = np.full((len(problem.constraints), 2), np.nan)
         costs = np.full(replicas, np.inf)
@@ -180,7 +180,7 @@ def _why_the_cost_is_unknown(problem: Problem, steps: int) -> tuple[str, ...]:
     return ()
 
 
-def _decision_time(policy: Any, readings: Array) -> float:
+def decision_time(policy: Any, readings: Array) -> float:
     """The median time of a decision for one reading, as in deployment. Batches are far cheaper for each."""
     times, first = [], {"episode_start": np.ones(1, dtype=bool)} if _is_recurrent(policy) else {}
     for y in readings[:TIMED_DECISIONS]:

@@ -1,6 +1,6 @@
 """Many copies of the plant, stepped at once. Both vector environments and the learners run on this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,8 @@ from cclqr_gym.core.normals import generator, standard_normal
 from cclqr_gym.core.validation import Array
 
 from .dynamics import Dynamics
+
+_EACH_STEP = ("actions", "rewards", "done", "terminated", "diverged", "quadratic_costs", "violations")
 
 
 @dataclass
@@ -31,6 +33,31 @@ class Rollout:
     quadratic_costs: Array | None
     violations: Array | None
     stepped: bool = False  # it comes from an environment's `step`, whose wrappers may have changed the rewards
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rollout"]) -> "Rollout":
+        """Rollouts that follow on from one another, as one."""
+
+        def in_time(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if any(each is None for each in values) else np.concatenate(values, axis=-2)
+
+        states = np.concatenate([*(part.states[:, :-1] for part in parts), parts[-1].states[:, -1:]], axis=1)
+        finals = np.hstack([part.final_states for part in parts])
+        return replace(parts[0], states=states, final_states=finals, **{name: in_time(name) for name in _EACH_STEP})
+
+    def since(self, t: int) -> "Rollout":
+        """The steps from the t-th on."""
+        later: Any = {name: getattr(self, name) for name in ("states", *_EACH_STEP)}
+        later = {name: None if values is None else values[..., t:, :] for name, values in later.items()}
+        return replace(self, **later, final_states=self.final_states[:, self.done[:t].sum() :])
+
+    def ages(self, first: Any) -> Array:
+        """For each of the `states`, the steps before it in its episode, where the first ones had `first`."""
+        t, began = np.arange(len(self.done) + 1.0)[:, None], -np.broadcast_to(first, self.done.shape[1])
+        if self.done.any():
+            began = np.maximum.accumulate(np.vstack([began, np.where(self.done, t[1:], -np.inf)]), axis=0)
+        return t - began
 
     def before(self) -> Array:
         """The state before each step, as columns in time order."""

@@ -16,7 +16,29 @@ from .env import RENDERED_STEPS, AdjustableLam, ChanceConstrainedLQREnv, make_dy
 from .simulator import Simulator
 
 
-class ChanceConstrainedLQRVecEnv(AdjustableLam, VecEnv):
+class OneObjectVecEnv(VecEnv):
+    """A `VecEnv` whose copies have no objects of their own."""
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """The copies share their attributes, so this sets all of them."""
+        setattr(self, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """The copies are one object, so the method is called once."""
+        result = getattr(self, method_name)(*args, **kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class ChanceConstrainedLQRVecEnv(AdjustableLam, OneObjectVecEnv):
     """`num_envs` copies of `ChanceConstrainedLQR-v0` in one array. A copy resets on the step that ends it.
 
     `max_episode_steps=None` sets no time limit. The other arguments are the single environment's.
@@ -65,24 +87,6 @@ class ChanceConstrainedLQRVecEnv(AdjustableLam, VecEnv):
         from .rendering import frame
 
         return [frame(self.problem, history) for history in np.stack(self._history, axis=1)]
-
-    def close(self) -> None:
-        """There is nothing to release."""
-
-    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """The copies share their attributes, so this sets all of them."""
-        setattr(self, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        """The copies are one object, so the method is called once."""
-        result = getattr(self, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
-
-    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
 
     def set_lam(self, lam: Any) -> None:
         super().set_lam(lam)

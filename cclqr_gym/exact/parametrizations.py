@@ -148,7 +148,7 @@ class GainParametrization:
         H = loop.curvature_and_error(plant.Q, plant.R, plant.N)[0]
         self.left = GAIN_UNIT * np.sqrt(self.cost_scale) * whitener(H).T
         self.right = whitener(reading @ (loop.S + np.outer(loop.x, loop.x)) @ reading.T)
-        moves = self._steady_by_shift(loop)
+        moves = loop.steady_by_shift()
         self.shifts = np.sqrt(self.cost_scale) * whitener(moves.T @ plant.mean_weight @ moves).T[:, : affine * plant.m]
         offsets = np.zeros(self.shifts.shape[1])
         self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (self.centre.size + len(offsets))
@@ -162,7 +162,7 @@ class GainParametrization:
             raise np.linalg.LinAlgError("the gain does not stabilise")
         loop = ClosedLoop(plant, self.signals, K, self.shifts @ of_shift, self.exploration)
         each, none = np.eye(len(loop.mean)), np.zeros(len(loop.mean))
-        moves, signals = self._steady_by_shift(loop) @ self.shifts, np.hstack([self.signals.q, self.signals.r])
+        moves, signals = loop.steady_by_shift() @ self.shifts, np.hstack([self.signals.q, self.signals.r])
 
         def slope(of_cost: float, of_mean: Array, of_variance: Array) -> Array:
             by_gain = self.left.T @ loop.gradient(of_cost, of_mean, of_variance) @ self.reading.T @ self.right.T
@@ -174,11 +174,6 @@ class GainParametrization:
             d_mean=np.array([slope(0.0, one, none) for one in each]),
             d_variance=np.array([slope(0.0, none, one) for one in each]),
         )
-
-    def _steady_by_shift(self, loop: ClosedLoop) -> Array:
-        """How the steady [x; u] moves with the offset."""
-        x = np.linalg.solve(np.eye(self.plant.n) - loop.closed, self.plant.B)
-        return np.vstack([x, np.eye(self.plant.m) - loop.K @ x])
 
     def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
         return []

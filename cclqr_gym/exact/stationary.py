@@ -66,6 +66,11 @@ class ClosedLoop:
             power = power @ power
         return np.inf
 
+    def steady_by_shift(self) -> Array:
+        """How the steady [x; u] moves with the offset."""
+        x = np.linalg.solve(np.eye(self.plant.n) - self.closed, self.plant.B)
+        return np.vstack([x, np.eye(self.plant.m) - self.K @ x])
+
     def state_weight(self, Q: Array, R: Array, N: Array) -> Array:
         """The weight on the state alone that these weights come to under the gain."""
         cross = N @ self.K

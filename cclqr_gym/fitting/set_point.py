@@ -26,7 +26,7 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
     x, u, origin = task.target, task.operating_input, np.zeros(n)
     if x is None and not _far(model, origin).any():
         x = origin
-        u = np.zeros(m) if u is None and _holds(model, x, np.zeros(m)) and _allowed(task, np.zeros(m)) else u
+        u = np.zeros(m) if u is None and holds(model, x, np.zeros(m)) and _allowed(task, np.zeros(m)) else u
     if x is None:
         x, u = _nearest_steady(task, model, record.mean[:n], u)
         notes.append(
@@ -37,7 +37,7 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
         mean = record.mean[n : n + m]
         weight, scale = _weight(model), record.spread[n : n + m]
         u = mean - scale * np.linalg.lstsq(weight @ model.B * scale, weight @ _drift(model, x, mean))[0]
-        if not _holds(model, x, u):
+        if not holds(model, x, u):
             x, u = _nearest_steady(task, model, x, None)
             notes.append(
                 f"no steady input holds the target, so it is moved to the nearest state that one does, "
@@ -53,7 +53,7 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
             f"the target of {outline.states[i]!r} is {x[i]:.4g}, but the log covers only "
             f"{record.range[0, i]:.4g} to {record.range[1, i]:.4g}. The plant may behave otherwise there"
         )
-    if _holds(model, x, u):
+    if holds(model, x, u):
         return x, u, origin
     notes.append(
         "operating_input does not hold the target, so the noise has a mean and the plant settles elsewhere. "
@@ -72,7 +72,8 @@ def _weight(model: Model) -> Array:
     return whitener(covariance + np.diag(1e-8 * np.diag(covariance) + model.record.round_off**2))
 
 
-def _holds(model: Model, x: Array, u: Array) -> bool:
+def holds(model: Model, x: Array, u: Array) -> bool:
+    """Whether (x, u) is a steady state, as far as the model can tell."""
     distance = np.sum((_weight(model) @ _drift(model, x, u)) ** 2) / model.leverage(x, u)
     return bool(distance <= scipy.special.chdtri(len(x), CHANCE))
 

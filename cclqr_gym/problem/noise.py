@@ -216,12 +216,12 @@ def _skewness(first: Any, second: Any, third: Any) -> float:
 LAWS: dict[str, type[Noise]] = {law.law: law for law in (Gaussian, StudentT, Mixture, Uniform, Recorded)}
 
 
-def as_noise(value: Any, n: int) -> Noise:
+def as_noise(value: Any, n: int, signals: str = "states") -> Noise:
     """The noise of an n-state plant, from a `Noise`, a file's `noise` table or a Gaussian's covariance."""
     noise = value if isinstance(value, Noise) else _from_table(value, n)
     if len(noise.matrix) != n:
         raise InputError(
-            f"noise has {len(noise.matrix)} entries but the plant has {n} states; "
+            f"noise has {len(noise.matrix)} entries but the plant has {n} {signals}; "
             f"give noise of size {n}, or a noise.matrix with {n} rows"
         )
     return noise

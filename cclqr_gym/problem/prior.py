@@ -59,7 +59,7 @@ class PriorKnowledge:
             problem.exploration,
             task=hashlib.sha256(_content((*parts, *rest, lam, *more))).hexdigest(),
             plant=hashlib.sha256(_content((*loop, *rest, *of_loop))).hexdigest(),
-            default_history=_default_history(problem),
+            default_history=default_history(problem),
             unusable_gain=gain is not None and not is_usable,
             integral=bool(problem.integral),
             hidden_state=not problem.reduction.exact,
@@ -85,12 +85,28 @@ class PriorKnowledge:
         hidden = self.hidden_state or not self.task  # on an unknown environment, that is what a window is for
         return replace(self, target=np.r_[self.target, past], initial_gain=gain, history=history, hidden_state=hidden)
 
+    def unwindowed(self) -> "PriorKnowledge":
+        """The same, for an actor that sees only the reading."""
+        gain = None if self.initial_gain is None else self.initial_gain[:, : len(self.reading)]
+        hidden = self.hidden_state and bool(self.task)
+        return replace(self, target=self.reading, initial_gain=gain, history=0, hidden_state=hidden)
+
+    def history_of(self, weights: Array) -> int:
+        """The past steps that a gain sees, with or without a last column for its offset."""
+        return (weights.shape[1] - len(self.reading)) // (len(self.reading) + len(self.operating_input))
+
+    def lengthened(self, weights: Array, history: int) -> Array:
+        """Such a gain on a longer window, whose further steps it ignores."""
+        p, m, steps = len(self.reading), len(self.operating_input), self.history_of(weights)
+        places = [(steps + 1) * p] * ((history - steps) * p) + [steps * (p + m) + p] * ((history - steps) * m)
+        return np.insert(weights, places, 0.0, axis=1)
+
     def window(self) -> Filter | None:
         """The memory that keeps those steps."""
         return Filter.window(self.history, self.reading, self.operating_input) if self.history else None
 
 
-def _default_history(problem: Problem) -> int:
+def default_history(problem: Problem) -> int:
     """From counts alone: the steps that it takes to have read as many numbers as there are states, and the delay."""
     has_rate = problem.rate_weight.any() or any(isinstance(limit, RateConstraint) for limit in problem.constraints)
     delay = int((problem.delay + problem.late_B.any(axis=0)).max())

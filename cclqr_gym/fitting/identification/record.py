@@ -46,11 +46,20 @@ class Record:
         rows = log.values[log.starts]
         if (size := np.abs(rows).max(axis=0)).max() > 1e100:
             raise InputError(f"{names[size.argmax()]!r} reaches {size.max():.3g}; empty such cells")
-        mean, spread, limits = rows.mean(axis=0), rows.std(axis=0), np.array([rows.min(axis=0), rows.max(axis=0)])
-        for i in np.flatnonzero(limits[0] == limits[1])[:1]:
+        record = cls.scaled(log.values, log.starts, p, m, tuple(names))
+        for i in np.flatnonzero(record.range[0] == record.range[1])[:1]:
             remedy = DITHER if p <= i < p + m else "Leave it out of the task"
             raise InputError(f"{names[i]!r} never changes, so the log does not show its effect. {remedy}")
-        return cls((log.values - mean) / spread, log.starts, p, m, mean, spread, limits, tuple(names))
+        return record
+
+    @classmethod
+    def scaled(cls, values: Array, starts: Array, p: int, m: int, names: tuple[str, ...] = ()) -> "Record":
+        """From rows in their own units. A column that never changes keeps its unit."""
+        rows = values[starts]
+        limits = np.array([rows.min(axis=0), rows.max(axis=0)])
+        changes = limits[0] < limits[1]
+        mean, spread = np.where(changes, rows.mean(axis=0), limits[0]), np.where(changes, rows.std(axis=0), 1.0)
+        return cls((values - mean) / spread, starts, p, m, mean, spread, limits, names)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -86,11 +95,11 @@ class Record:
         changes = self.values[self.starts + 1, inputs] - self.values[self.starts, inputs]
         return np.sqrt(np.mean(changes**2, axis=0) + 1e-300) * self.spread[inputs]
 
-    def past(self, columns: Array, lags: Array, part: slice) -> Array:
+    def past(self, columns: Array, lags: Array, part: slice | Array) -> Array:
         """Each column at its lag, a row a transition. Before its segment began, a signal counts as steady."""
         return self.values[self.starts[part, None] - np.minimum(lags, self.age[part, None]), columns]
 
-    def after(self, part: slice) -> Array:
+    def after(self, part: slice | Array) -> Array:
         """The readings at the end of each transition."""
         return self.values[self.starts[part] + 1, : self.p]
 

@@ -116,22 +116,26 @@ def _parse(content: bytes, suffix: str, allowance: int, notes: list[str]) -> dic
 def _build(content: Mapping[str, Any], path: Path) -> Problem:
     # The format comes first: a later one may have keys that this release would call misspelt.
     check_format("the problem", content.get("format", FORMAT), FORMAT)
+    if {"q", "inputs"} <= (keys := {str(key).lower() for key in content}) and not keys & {"a", "b"}:
+        raise InputError("it lacks A, B and noise, so it is a task: name its plant with --simulator, or give it to fit")
     table = check.table("the problem", content, REQUIRED_KEYS, OPTIONAL_KEYS)
     table.pop("format", None)
     table.setdefault("name", path.stem or "problem")
-    if isinstance(table["noise"], Mapping):
-        noise = {str(key).lower(): value for key, value in table["noise"].items() if value is not None}
-        if isinstance(noise.get("samples"), str):
-            options = {key: noise.pop(key) for key in _TABLE_OPTIONS if key in noise}
-            file = path.parent / Path(noise["samples"]).expanduser()
-            names = [] if "matrix" in noise else list(map(str, np.ravel(table.get("states", []))))
-            table["noise"] = noise | {"samples": _recording(file, _noise_size(table["A"], noise), names, options)}
-    return Problem(**table)
+    n, states = len(np.atleast_1d(check.array("A", table["A"]))), list(map(str, np.ravel(table.get("states", []))))
+    return Problem(**table | {"noise": with_recording(table["noise"], path.parent, n, states)})
 
 
-def _noise_size(A: Any, noise: dict[str, Any]) -> int:
-    n = len(np.atleast_1d(check.array("A", A)))
-    return check.matrix("noise.matrix", noise["matrix"], n, None).shape[1] if "matrix" in noise else n
+def with_recording(value: Any, folder: Path, n: int, names: list[str]) -> Any:
+    """A file's `noise` on n signals with those `names`, with any file of samples that it names read in."""
+    if not isinstance(value, Mapping):
+        return value
+    noise = {str(key).lower(): entry for key, entry in value.items() if entry is not None}
+    if not isinstance(noise.get("samples"), str):
+        return value
+    options = {key: noise.pop(key) for key in _TABLE_OPTIONS if key in noise}
+    if "matrix" in noise:
+        n, names = check.matrix("noise.matrix", noise["matrix"], n, None).shape[1], []
+    return noise | {"samples": _recording(folder / Path(noise["samples"]).expanduser(), n, names, options)}
 
 
 def _recording(path: Path, size: int, names: list[str], options: dict[str, Any]) -> Array:

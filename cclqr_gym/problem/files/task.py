@@ -1,8 +1,9 @@
-"""The task of `fit`: a problem file without A, B and noise, whose names are a log's columns."""
+"""A task: a problem file without A and B, whose names are a log's columns or a simulator's signals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from cclqr_gym.core.storage import check_format
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import delays, input_bounds, integral_weights
 from cclqr_gym.problem.definition import FORMAT, Problem
+from cclqr_gym.problem.noise import Noise, as_noise
 from cclqr_gym.tables.cells import matches
 
-from .loading import OPTIONAL_KEYS, build_from, locate
+from .loading import OPTIONAL_KEYS, build_from, locate, with_recording
 
 REQUIRED_KEYS = ("inputs", "Q", "R", "constraints")
 MODEL_KEYS = ("A", "B", "noise", "continuous", "C", "sensor_noise", "late_B")
@@ -28,6 +30,7 @@ class Task:
     """What the user asks for. `outline` is the problem on a stand-in plant, so all else in it is checked.
 
     The outline's states are the readings. It lacks the `delay` and the `integral`, which only suit the real plant.
+    `noise` is the law of the `disturbances`, for a simulator that has them as inputs.
     """
 
     outline: Problem
@@ -37,6 +40,7 @@ class Task:
     initial_gain: Array | None
     delay: Array | None
     integral: dict[str, float]
+    noise: Noise | None
     notes: tuple[str, ...]
 
     @property
@@ -44,32 +48,56 @@ class Task:
         """The log's columns that are needed: readings, inputs, disturbances."""
         return (*self.outline.states, *self.outline.inputs, *self.disturbances)
 
+    def with_delta(self, delta: Any) -> "Task":
+        return replace(self, outline=self.outline.with_delta(delta))
 
-def load_task(source: TaskSource, delta: Any = None) -> Task:
-    """A task from a file, or a mapping with a file's keys. `delta` replaces its own deltas."""
+    def with_operating_input(self, u: Array) -> "Task":
+        return replace(self, outline=self.outline.replace(operating_input=u), operating_input=u)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of its file."""
+        stated = {key: getattr(self, key) for key in ("target", "operating_input", "initial_gain", "delay")}
+        content = {key: value for key, value in self.outline.to_dict().items() if key not in (*MODEL_KEYS, *stated)}
+        content |= {key: value.tolist() for key, value in stated.items() if value is not None}
+        more = {"disturbances": list(self.disturbances), "integral": self.integral}
+        more["noise"] = {} if self.noise is None else self.noise.to_dict()
+        return content | {key: value for key, value in more.items() if value}
+
+
+def load_task(source: TaskSource, delta: Any = None, *, simulated: bool = False) -> Task:
+    """A task from a file, or a mapping with a file's keys, for a log or a plant that is `simulated`.
+
+    `delta` replaces its own deltas.
+    """
     if isinstance(source, Mapping):
-        return _build(source, "plant", delta)
+        return _build(source, Path("plant"), simulated).with_delta(delta)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"a task is a path, or a mapping with a file's keys, but found {check.brief(source)}")
     path = locate(source)
-    return build_from(path, lambda content: _build(content, path.stem, delta))
+    return build_from(path, lambda content: _build(content, path, simulated).with_delta(delta))
 
 
-def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
+def _build(content: Mapping[str, Any], path: Path, simulated: bool) -> Task:
     check_format("the task", content.get("format", FORMAT), FORMAT)
     optional = [key for key in (*OPTIONAL_KEYS, *MODEL_KEYS, "disturbances") if key not in REQUIRED_KEYS]
     table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
-    table.setdefault("name", name)
+    table.setdefault("name", path.stem)
     table.pop("format", None)
-    ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
-    notes = [f"the task's {', '.join(ignored)} are ignored: the model comes from the log"] * bool(ignored)
-    states = _readings(table)
+    states, noise = _readings(table), None
     inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("inputs", "disturbances"))
     if not states or not inputs:
-        raise InputError("states and inputs must each name at least one column of the log")
+        raise InputError("states and inputs must each name at least one signal")
+    if simulated and disturbances and "noise" in table:
+        law = with_recording(table.pop("noise"), path.parent, len(disturbances), list(disturbances))
+        noise = as_noise(law, len(disturbances), "disturbances")
+    ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
+    instead = "the simulator is the plant" if simulated else "the model comes from the log"
+    notes = [f"the task's {', '.join(ignored)} are ignored: {instead}"] * bool(ignored)
     n, m = len(states), len(inputs)
     target, rest, gain = (table.pop(key, None) for key in ("target", "operating_input", "initial_gain"))
     delay, integral = table.pop("delay", None), table.pop("integral", None)
     limit = input_bounds(table.get("input_limit"), m)
-    middle = np.zeros(m) if limit is None else limit.mean(axis=0)
+    usual = np.zeros(m) if limit is None else np.clip(0.0, *limit)
     entries = [table["constraints"]] if isinstance(table["constraints"], Mapping) else table["constraints"]
     if isinstance(entries, list | tuple):
         table["constraints"] = [_respelt(entry, states, inputs) for entry in entries]
@@ -80,9 +108,9 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
         states=states,
         inputs=inputs,
         target=target,
-        operating_input=middle if rest is None else rest,
+        operating_input=usual if rest is None else rest,
         **table,
-    ).with_delta(delta)
+    )
     return Task(
         outline,
         disturbances,
@@ -91,6 +119,7 @@ def _build(content: Mapping[str, Any], name: str, delta: Any) -> Task:
         None if gain is None else check.matrix("initial_gain", gain, m, n),
         None if delay is None else whole_steps(delay, m),
         integral_weights(integral, states),
+        noise,
         tuple(notes),
     )
 
@@ -103,9 +132,9 @@ def whole_steps(delay: Any, m: int) -> Array:
 def _readings(table: dict[str, Any]) -> tuple[str, ...]:
     found = {_names(key, table.pop(key)) for key in ("states", "outputs") if key in table}
     if not found:
-        raise InputError("the task lacks states, or outputs, which means the same: the logged readings")
+        raise InputError("the task lacks states, or outputs, which means the same: the names of the readings")
     if len(found) > 1:
-        raise InputError("in a task, states and outputs both name the logged readings; keep one")
+        raise InputError("in a task, states and outputs both name the readings; keep one")
     return found.pop()
 
 

@@ -1,0 +1,1 @@
+"""Run the user's own simulator on a task: a Gymnasium environment or an FMU, in worker processes."""

@@ -1,0 +1,79 @@
+"""From the name of a simulator to the environment. This runs the user's code, so only a worker process calls it."""
+
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from cclqr_gym.problem.files.task import Task
+
+from .checked import SimulatorError, failure
+
+
+def file_of(source: str) -> Path | None:
+    """The FMU or the Python file that a source names, if it names one."""
+    if is_fmu(source) or source.lower().endswith(".py"):
+        return Path(source).expanduser()
+    path = source.rpartition(":")[0]
+    return Path(path).expanduser() if path.lower().endswith(".py") else None
+
+
+def is_fmu(source: str) -> bool:
+    return source.lower().endswith(".fmu")
+
+
+def short_name(source: str) -> str:
+    """The source without its folder."""
+    return source if file_of(source) is None else Path(source).name
+
+
+def make_simulator(source: str, task: Task, folder: Path) -> Any:
+    """The environment of an id, `module:id`, `FILE.py:NAME` or an FMU, which gets the `folder` to work in."""
+    name, file = short_name(source), file_of(source)
+    if file is not None and not file.is_file():
+        raise SimulatorError(f"the simulator {file} does not exist")
+    try:
+        if file is None:
+            sys.path.append(str(Path.cwd()))
+            return gym.make(source, max_episode_steps=-1, disable_env_checker=True)
+        if not is_fmu(source):
+            return _without_time_limit(_from_file(file, source.rpartition(":")[2]))
+        from .fmu import FMUEnv
+
+        return FMUEnv(file.resolve(), task, folder)
+    except SimulatorError:
+        raise
+    except gym.error.UnregisteredEnv as error:
+        forms = "Give an id, module:id, FILE.py:NAME or a .fmu"
+        raise SimulatorError(f"there is no simulator {name}: {str(error).strip().rstrip('.')}. {forms}") from None
+    except (Exception, SystemExit) as error:
+        raise failure(name, "to start", error) from error
+
+
+def _from_file(file: Path, name: str) -> Any:
+    if name.lower().endswith(".py"):
+        raise SimulatorError(f"name the class or function that makes the simulator, as in {file.name}:NAME")
+    sys.path.insert(0, str(file.resolve().parent))  # as for a script, so that it finds the modules beside it
+    spec = importlib.util.spec_from_file_location(file.stem if file.stem not in sys.modules else "_simulator", file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    if not callable(make := getattr(module, name, None)):
+        own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == spec.name]
+        raise SimulatorError(f"{file.name} has no class or function {name!r}; it has {', '.join(own) or 'none'}")
+    env = make()
+    if not (hasattr(env, "reset") and hasattr(env, "step")):
+        raise SimulatorError(f"{file.name}:{name} must make a Gymnasium environment, but made a {type(env).__name__}")
+    return env
+
+
+def _without_time_limit(env: Any) -> Any:
+    """Without the limit that `gym.make` added. One that was put on by hand may guard the end of recorded data."""
+    layer = env
+    while isinstance(layer, gym.Wrapper):
+        if isinstance(layer, gym.wrappers.TimeLimit) and layer.unwrapped.spec is not None:
+            layer._max_episode_steps = sys.maxsize
+        layer = layer.env
+    return env

@@ -6,5 +6,6 @@ from .ddpg.ddpg import LinearDDPG
 from .ddpg.policies import LinearDDPGPolicy
 from .gnpg.gnpg import GNPG
 from .npg.npg import NPG
+from .sysid.sysid import SysID
 
-__all__ = ["GNPG", "NPG", "LinearDDPG", "LinearDDPGPolicy", "LinearPolicy", "Verdict"]
+__all__ = ["GNPG", "NPG", "LinearDDPG", "LinearDDPGPolicy", "LinearPolicy", "SysID", "Verdict"]

@@ -29,15 +29,15 @@ from .actor import Actor
 from .checking.calibration import Verdict
 from .checking.delivery import Delivery, Milestones, Status, best_actor
 from .checking.trials import Trials
-from .initialization import given_start
+from .initialization import given_start, windowed_start
 from .logger import record
 from .sampling.adjustments import outer_normaliser
 from .sampling.base import Sampler
-from .sampling.selection import make_sampler, plant_digest, task_digest
+from .sampling.selection import COPIES, make_sampler, plant_digest, task_digest
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.
-ARRAY_SETTINGS = ("delta", "initial_gain", "exploration")
+ARRAY_SETTINGS = ("delta", "initial_gain", "initial_offset", "exploration")
 
 
 @dataclass(kw_only=True)
@@ -85,12 +85,14 @@ class Learner(BaseAlgorithm):
     """What every learner shares. Its findings are about the policy that it delivered, on its plant."""
 
     _state_class: ClassVar[type[LearnerState]]
+    _least_copies: ClassVar[int] = COPIES  # of the package's own plant
 
     _state: LearnerState
     affine: bool
     history: int = 0
     delta: Array | None
     initial_gain: Array | None = None
+    initial_offset: Array | None = None  # from the operating input, at the set point
     exploration: Array | None = None
     exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
 
@@ -243,13 +245,16 @@ class Learner(BaseAlgorithm):
     def _choose_start(self, history: int | None, initial_gain: Any, exploration: Any) -> PriorKnowledge:
         """Settle the window, the starting gain and the exploration, from the arguments and the environment."""
         prior = self._make_sampler(0).prior
-        self.history = check.count("history", prior.default_history if history is None else history, 0, MAX_HISTORY)
+        history = None if history is None else check.count("history", history, 0, MAX_HISTORY)
+        if isinstance(initial_gain, Controller):
+            history, initial_gain, self.initial_offset = windowed_start(initial_gain, prior, history, self.affine)
+        self.history = prior.default_history if history is None else history
         prior = prior.windowed(self.history)
         self.initial_gain, self.exploration = given_start(prior, initial_gain, exploration)
         return prior
 
-    def _make_sampler(self, seed: Any, history: int | None = None) -> Sampler:
-        sampler = make_sampler(self._require_env(), seed, history or self.history)
+    def _make_sampler(self, seed: Any, history: int | None = None, copies: int | None = None) -> Sampler:
+        sampler = make_sampler(self._require_env(), seed, history or self.history, copies or self._least_copies)
         if sampler.prior.integral:
             raise InputError(NO_INTEGRAL)
         return sampler

@@ -18,6 +18,9 @@ ON_POLICY = {
     **dict.fromkeys(("rollout_buffer_class", "rollout_buffer_kwargs", "tau"), _ON_POLICY),
     "normalize_advantage": "no step depends on the advantages' scale, so leave it out",
 }
+_ROUNDS = "it fits a model to all its samples and solves for that, in rounds that size themselves. Leave it out"
+MODEL_BASED = dict.fromkeys((*ON_POLICY, "n_steps", "batch_size", "gamma", "gae_lambda"), _ROUNDS)
+MODEL_BASED |= {name: remedy for name, remedy in ON_POLICY.items() if remedy == _NOISE}
 _BUFFER = "the replay buffer is this package's own, which keeps the violations; give buffer_size to make it smaller"
 OFF_POLICY = {
     "action_noise": _NOISE,

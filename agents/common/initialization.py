@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import InputError, InputWarning
+from cclqr_gym import Controller, InputError, InputWarning
 from cclqr_gym.core.linalg import lqr_gain, spectral_radius, triangle_of
 from cclqr_gym.core.validation import Array, matrix
 from cclqr_gym.problem.arguments import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.problem.windows import as_window, steady_offset
 
 from .actor import Actor
 from .estimation.batch import Batch
@@ -93,14 +94,29 @@ def given_start(prior: PriorKnowledge, gain: Any, exploration: Any) -> tuple[Arr
     )
 
 
-def untrained(prior: PriorKnowledge, gain: Array | None, exploration: Array | None) -> Actor:
+def windowed_start(
+    controller: Controller, prior: PriorKnowledge, history: int | None, affine: bool
+) -> tuple[int, Array, Array | None]:
+    """The history, the gain on its window and the offset at the set point, for a controller to start from."""
+    steps, K, offset = as_window(controller, prior.reading, prior.operating_input, history)
+    history = steps or prior.default_history if history is None else history
+    shift = steady_offset(K, offset, prior.windowed(steps).target, prior.operating_input)
+    if shift.any() and not affine:
+        note = "the controller to start from has an offset, which is left out; give affine=True to keep it"
+        warnings.warn(note, InputWarning, stacklevel=4)
+    return history, prior.lengthened(K, history), shift if affine else None
+
+
+def untrained(prior: PriorKnowledge, gain: Array | None, exploration: Array | None, offset: Array | None) -> Actor:
     """The actor before any interaction: zero, but for what the user gave."""
     m, n = len(prior.operating_input), len(prior.target)
-    return _actor(np.zeros((m, n)) if gain is None else gain, np.zeros(m) if exploration is None else exploration)
+    return _actor(
+        np.zeros((m, n)) if gain is None else gain, np.zeros(m) if exploration is None else exploration, offset
+    )
 
 
-def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) -> Actor:
-    """An actor to start from. A given gain is checked, and a given exploration (standard deviations) is kept."""
+def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None, offset: Array | None = None) -> Actor:
+    """An actor to start from. A given gain is checked with its offset, and a given exploration is kept."""
     m, n = len(sampler.prior.operating_input), len(sampler.prior.target)
     K = np.zeros((m, n)) if gain is None else gain
     std = exploration
@@ -110,11 +126,11 @@ def find_start(sampler: Sampler, gain: Array | None, exploration: Array | None) 
         if gain is None:
             K = _stabilise(sampler, spread, input_scale)
     if gain is not None:
-        _require_stable(sampler, gain, std)
+        _require_stable(sampler, gain, std, offset)
     if exploration is None:
         std = _raise_exploration(sampler, K, std)
     sampler.reset()
-    return _actor(K, std)
+    return _actor(K, std, offset)
 
 
 def max_exploration(sampler: Sampler) -> Array:
@@ -123,15 +139,15 @@ def max_exploration(sampler: Sampler) -> Array:
     return np.full(len(sampler.prior.operating_input), np.inf) if limit is None else (limit[1] - limit[0]) * RANGE_SHARE
 
 
-def _actor(K: Array, std: Array) -> Actor:
-    return Actor(np.column_stack([-K, np.zeros(len(K))]), np.diag(std))
+def _actor(K: Array, std: Array, offset: Array | None = None) -> Actor:
+    return Actor(np.column_stack([-K, np.zeros(len(K)) if offset is None else offset]), np.diag(std))
 
 
-def _try(sampler: Sampler, K: Array, std: Array, steps: int) -> _Trial:
+def _try(sampler: Sampler, K: Array, std: Array, steps: int, offset: Array | None = None) -> _Trial:
     rollouts, samples = [], sampler.affordable(max(SAMPLES, SAMPLES_PER_STATE * K.shape[1]), TRIAL_SHARE)
     for _ in range(math.ceil(samples / (steps * sampler.copies))):
         sampler.reset()
-        rollouts.append(sampler.run(_actor(K, std), steps)[0])
+        rollouts.append(sampler.run(_actor(K, std, offset), steps)[0])
     parts = [(r.before(), r.actions.reshape(len(K), -1), r.after()) for r in rollouts]
     x, u, x_next = (np.hstack(columns) for columns in zip(*parts, strict=True))
     ends = any(r.diverged.any() for r in rollouts), any(r.terminated.any() for r in rollouts)
@@ -287,9 +303,9 @@ def _raise_exploration(sampler: Sampler, K: Array, std: Array) -> Array:
     return std
 
 
-def _require_stable(sampler: Sampler, gain: Array, std: Array) -> None:
+def _require_stable(sampler: Sampler, gain: Array, std: Array, offset: Array | None) -> None:
     for steps in CHECKING_LENGTHS:
-        trial = _try(sampler, gain, std, steps)
+        trial = _try(sampler, gain, std, steps, offset)
         if trial.terminated or trial.growth() < 1 - CONCLUSIVE * trial.standard_error():
             return
         if trial.growth() > 1 + CONCLUSIVE * trial.standard_error() * BURST / steps:

@@ -14,11 +14,13 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 
 from cclqr_gym import InputError
+from cclqr_gym.problem.prior import PriorKnowledge
 
 from . import habits
+from .actor import Actor
 from .base_class import Learner, LearnerState
 from .logger import record
-from .policies import LinearPolicy
+from .policies import LinearPolicy, assign
 from .sampling.adjustments import frozen_normalisation, without_penalty
 from .sampling.announcing import Announcer, Episodes, Stop
 from .sampling.base import Sampler, Snapshot
@@ -168,7 +170,16 @@ class OnPolicyAlgorithm(Learner):
 
     def _setup_model(self) -> None:
         self.set_random_seed(self.seed)
+        self._setup_policy()
+
+    def _setup_policy(self) -> None:
         self.policy = LinearPolicy(self.observation_space, self.action_space, history=self.history)
+
+    def _deliver(self, actor: Actor, prior: PriorKnowledge) -> None:
+        K, offset = self._state.delivered = actor.law(prior)
+        self._state.plant = prior.plant
+        assign(self.policy, K=K, offset=offset, exploration=actor.exploration, limits=prior.input_limit)
+        assign(self.policy, target=prior.target if self.history else None)
 
     def _should_continue(self, total_timesteps: int) -> bool:
         end = max(total_timesteps, self._state.start_steps + MIN_LEARNING_SHARE * total_timesteps)

@@ -14,7 +14,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import update_learning_rate
 
-from cclqr_gym import InputError
+from cclqr_gym import Controller, InputError
 from cclqr_gym.agents.common import format1, habits
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
@@ -106,7 +106,7 @@ class LinearDDPG(DDPG, Learner):
         policy: str | type[LinearDDPGPolicy],
         env: GymEnv | str,
         *,
-        initial_gain: ArrayLike | None = None,
+        initial_gain: ArrayLike | Controller | None = None,
         exploration: ArrayLike | None = None,
         affine: bool = False,
         delta: Any = None,
@@ -138,7 +138,7 @@ class LinearDDPG(DDPG, Learner):
                 )
             prior = self._choose_start(history, initial_gain, exploration)
             self._setup_model()
-            K, offset = untrained(prior, self.initial_gain, None).law(prior)
+            K, offset = untrained(prior, self.initial_gain, None, self.initial_offset).law(prior)
             assign(self.policy.frame, K=K, offset=offset, limits=prior.input_limit, target=prior.target)
 
     def learn(
@@ -200,7 +200,7 @@ class LinearDDPG(DDPG, Learner):
         """Find a start, and take the networks' scales from samples under it."""
         sampler, state = self._sampler, self._state
         state.prior = prior = sampler.prior
-        start = find_start(sampler, self.initial_gain, self.exploration)
+        start = find_start(sampler, self.initial_gain, self.exploration, self.initial_offset)
         assert start.exploration is not None
         # Noise that was found by trial is already as strong as the plant can bear.
         state.exploration = np.diag(start.exploration) / (np.sqrt(VARIANCE[0]) if self.exploration is None else 1)
@@ -221,7 +221,7 @@ class LinearDDPG(DDPG, Learner):
         state.milestones = Milestones([start.weights])
         self.gamma = max(self.gamma, 1 - 1 / (HORIZON * state.correlation_time))
         if state.search is not None:
-            state.search.update(sampler.collect(start.deterministic(), FIRST_RISK_SAMPLES)[0], 0.0)
+            state.search.update(sampler.collect(start.deterministic(), sampler.affordable(FIRST_RISK_SAMPLES))[0], 0.0)
         rewards = rollout.rewards if state.search is None else penalised(rollout, state.search.lam)
         state.reward_scale = float(np.median(rewards)), float(rewards.std()) or 1.0
         self._prepare_buffer()
@@ -308,7 +308,7 @@ class LinearDDPG(DDPG, Learner):
 
     def _update_multiplier(self, search: MultiplierSearch) -> None:
         warmed_up = self._current_progress_remaining < 1 - 2 * WARM_UP
-        rollout = self._sampler.collect(self._actor().deterministic(), RISK_SAMPLES)[0]
+        rollout = self._sampler.collect(self._actor().deterministic(), self._sampler.affordable(RISK_SAMPLES))[0]
         search.update(rollout, MULTIPLIER_PROGRESS * warmed_up)
         self.lam = search.lam if self.lam is None else (1 - LAM_RATE) * self.lam + LAM_RATE * search.lam
         self._prepare_buffer()
@@ -327,7 +327,7 @@ class LinearDDPG(DDPG, Learner):
 
         def test(actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
             assert search is not None and lam is not None
-            budget = TEST_BUDGET * self.num_timesteps
+            budget = int(TEST_BUDGET * steps)
             slopes = RiskSensitivity(sampler, actor, lam, self.affine, budget, state.correlation_time)
             return calibrate(sampler, actor, slopes, lam, search.delta, budget, trim=trim)
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
 from cclqr_gym.agents.common.checking.delivery import Delivery, Status
@@ -90,9 +88,8 @@ class Ending:
 
     def _short_window(self, delivery: Delivery, with_window: Callable[[int], Sampler]) -> str:
         actor, prior = delivery.trial.actor, self.training.prior
-        p, m, steps = len(prior.reading), len(actor.weights), prior.history
-        places = [(steps + 1) * p] * (steps * p) + [len(prior.target)] * (steps * m)
-        longer = Actor(np.insert(actor.weights, places, 0.0, axis=1), actor.exploration)
+        steps = prior.history
+        longer = Actor(prior.lengthened(actor.weights, 2 * steps), actor.exploration)
         sampler = with_window(2 * steps)
         saving = self._saving(sampler, longer)
         self.sampler.taken += sampler.taken

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
-from cclqr_gym import InputError
+from cclqr_gym import Controller, InputError
 from cclqr_gym.agents.common import habits
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.delivery import Milestones
@@ -26,14 +26,12 @@ from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks, is_centr
 from cclqr_gym.agents.common.initialization import find_start, max_exploration, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, size_of_cost
 from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, TRIALS, OnPolicyAlgorithm, Samplers
-from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.agents.common.sampling.batched import BatchedSampler
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.arguments import risk_levels
-from cclqr_gym.problem.prior import PriorKnowledge
 
 from .backtracking import Backtracking
 from .ending import Ending
@@ -63,7 +61,7 @@ class NPG(OnPolicyAlgorithm):
     Args:
         policy: "LinearPolicy".
         env: An environment, its id, or a `VecEnv`.
-        initial_gain: A stabilising K. By default the problem's or, failing that, one found by interaction.
+        initial_gain: A stabilising K or `Controller`. By default the problem's, or else one found by interaction.
         exploration: The noise's standard deviation on each input. By default the problem's, or else adapted.
         critic: "quadratic", or the paper's "mlp".
         affine: Learn an offset too: u = -Kx + offset.
@@ -88,7 +86,7 @@ class NPG(OnPolicyAlgorithm):
         policy: str | type[BasePolicy],
         env: GymEnv | str | None,
         *,
-        initial_gain: ArrayLike | None = None,
+        initial_gain: ArrayLike | Controller | None = None,
         exploration: ArrayLike | None = None,
         critic: str = "quadratic",
         affine: bool = False,
@@ -135,7 +133,7 @@ class NPG(OnPolicyAlgorithm):
                 raise InputError(f"{type(self).__name__} needs an environment")
             prior = self._choose_start(history, initial_gain, exploration)
             self._setup_model()
-            self._deliver(untrained(prior, self.initial_gain, self.exploration), prior)
+            self._deliver(untrained(prior, self.initial_gain, self.exploration, self.initial_offset), prior)
 
     @property
     def iterate(self) -> Array:
@@ -278,19 +276,14 @@ class NPG(OnPolicyAlgorithm):
         self.converged, self.verdict = training.has_converged(copies), None
         self.lam = training.iterate.average.means.get("lam")
 
-    def _deliver(self, actor: Actor, prior: PriorKnowledge) -> None:
-        K, offset = self._state.delivered = actor.law(prior)
-        self._state.plant = prior.plant
-        assign(self.policy, K=K, offset=offset, exploration=actor.exploration, limits=prior.input_limit)
-        assign(self.policy, target=prior.target if self.history else None)
-
     def _setup_training(self, samplers: Samplers) -> None:
         training, prior, controller = self._state.training, samplers.training.prior, self.controller
         self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
         objective = repr((prior.task, np.asarray(self.delta).tolist(), self.affine, self.critic, self.schedule))
         untouched = self._policy_is_delivered()
         if training is None:
-            actor = find_start(samplers.training, self.initial_gain if untouched else controller.K, self.exploration)
+            gain = self.initial_gain if untouched else controller.K
+            actor = find_start(samplers.training, gain, self.exploration, self.initial_offset)
         elif untouched and training.objective == objective:
             training.prior = prior
             self._deliver_average(training, samplers.training.copies)  # an earlier `learn` may have trimmed it

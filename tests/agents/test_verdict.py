@@ -197,3 +197,11 @@ def cosine_with_the_true_gradient(seed):
 def test_on_a_slow_loop_the_trim_follows_the_true_gradient():
     # The median, since on one plant the input barely moves the signal, and the gradient is smaller than its noise.
     assert np.median([cosine_with_the_true_gradient(seed) for seed in range(5)]) > 0.97
+
+
+def test_a_loop_that_is_too_slow_for_its_test_is_not_trimmed():
+    # It has not spread out yet, so its risk seems low, and a trim would loosen it towards instability.
+    sampler = make_sampler(ChanceConstrainedLQRVecEnv(512, None, SLOW.replace(noise=1e-3), 0), 0)
+    start = Actor(np.array([[-2e-4, 0.0]]), np.array([[0.01]]))
+    actor, verdict = calibrated(sampler, start, np.ones(1), SLOW.deltas, 100_000)
+    assert (actor.weights == start.weights).all() and not verdict.met and "too short" in verdict.reason

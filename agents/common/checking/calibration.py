@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
 
 from .measurement import Measurement, measure
+from .pilot import IDENTICAL_RUNS, repetitions
 from .sensitivity import RiskSensitivity
 
+DIVERGED = "the loop diverged in the test, or its simulator ended an episode as failed"
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
 # A controller that fails its test within this share of delta is trimmed and tested once more. That test has only this
 # part of the doubt, and so needs a wider margin.
@@ -56,7 +58,8 @@ class Verdict:
     """The test of a controller on fresh simulation, without exploration.
 
     With 95 % confidence every true risk is below its `upper_bound`. `met` says that every bound is within delta.
-    Where the test cannot show the long-run risk, the bounds are 1 and `reason` says why.
+    Where the test cannot show the long-run risk, the bounds are 1 and `reason` says why. `cost` is the mean that the
+    test measured.
     """
 
     met: bool
@@ -65,6 +68,7 @@ class Verdict:
     upper_bound: Array
     steps: int
     reason: str = ""
+    cost: float | None = None
 
 
 def calibrate(
@@ -81,6 +85,8 @@ def calibrate(
     """The trimmed actor and its verdict. No measurement counts more than about `budget` steps, unless it may
     `overdraw` that to make a dear margin cheaper.
     """
+    if any(repetitions(sampler, actor)):
+        return actor, unknown_verdict(delta, IDENTICAL_RUNS)
     budget, correlation_time = max(budget, MIN_BUDGET), sensitivity.correlation_time
     burn_in = _burn_in(correlation_time, budget / sampler.copies)
 
@@ -99,19 +105,23 @@ def calibrate(
         return found
 
     test = first = settled(actor, min(budget * PILOT_SHARE, PILOT_STEPS))
-    if first.diverged or first.cut_short:
-        return actor, _verdict(test, delta, burn_in, correlation_time, 1 - CONFIDENCE)
+    if first.diverged or first.cut_short or burn_in < MIN_BURN_IN * correlation_time:
+        return actor, verdict_of(test, delta, burn_in, correlation_time, 1 - CONFIDENCE)
     steps, margin = _length_and_margin(first, lam, delta, budget, len(sampler.prior.target), overdraw)
+    untrimmed = actor
     if trim:
         actor, lam = _trim(actor, first, lam, delta, margin, steps, sensitivity, measured)
     test = settled(actor, steps)
-    verdict = _verdict(test, delta, burn_in, correlation_time, 1 - CONFIDENCE - SECOND_DOUBT)
+    verdict = verdict_of(test, delta, burn_in, correlation_time, 1 - CONFIDENCE - SECOND_DOUBT)
+    if trim and verdict.reason and not test.diverged:
+        # A loop that has not settled shows too little risk, and so the trim loosens it: perhaps until it is unstable.
+        return untrimmed, replace(verdict, risk=first.risk, steps=first.steps, cost=first.cost)
     if verdict.met or verdict.reason or not trim or (test.risk > (1 + NEAR_MISS) * delta).any():
         return actor, verdict
     sensitivity.trust_radius *= LAST_SHRINK
     second = actor.moved(sensitivity.correction(_excess(test, delta, margin + SECOND_MARGIN, steps), lam)[0])
     test = settled(second, steps)
-    its_verdict = _verdict(test, delta, burn_in, correlation_time, SECOND_DOUBT)
+    its_verdict = verdict_of(test, delta, burn_in, correlation_time, SECOND_DOUBT)
     return (second, its_verdict) if its_verdict.met else (actor, verdict)
 
 
@@ -139,18 +149,24 @@ def _burn_in(correlation_time: float, steps_per_copy: float) -> int:
     )
 
 
-def _verdict(test: Measurement, delta: Array, burn_in: int, correlation_time: float, doubt: float) -> Verdict:
+def unknown_verdict(delta: Array, reason: str) -> Verdict:
+    """That of a test which is not worth running."""
+    return Verdict(False, delta, np.full(len(delta), np.nan), np.ones(len(delta)), 0, reason)
+
+
+def verdict_of(test: Measurement, delta: Array, burn_in: int, correlation_time: float, doubt: float) -> Verdict:
+    """The bounds that a measurement gives, with that chance of being wrong."""
     bound, tail = np.ones_like(test.risk), doubt / len(test.risk)
     if not (reason := _why_unknown(test, burn_in, correlation_time)):
         bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])
-    return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason)
+    return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason, test.cost)
 
 
 def _why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:
     """Why a test shows nothing of the long-run risk, or nothing if it does."""
     settling = f"the loop needs about {BURN_IN * correlation_time:,.0f} steps to forget its start"
     if test.diverged:
-        return "the loop diverged in the test"
+        return DIVERGED
     if test.terminated:
         return "episodes terminated in the test, so the loop has no long run"
     if test.cut_short:

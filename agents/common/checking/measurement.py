@@ -1,6 +1,7 @@
 """Measure an actor's long-run cost and risks. Steps that still remember a reset do not count."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ MIN_USABLE_SHARE = 0.25
 class Measurement:
     """The cost, and the share of violations in `length` steps of each replica, with what may spoil them."""
 
-    cost: float
+    costs: Array
     shares: Array  # constraints × replicas
     length: int
     independent: bool  # each replica is a copy of its own, and not a stretch of one
@@ -32,6 +33,10 @@ class Measurement:
     cut_short: bool  # by the ends of episodes, so that the figures include steps soon after a reset
     rising: bool  # violations grow with the time since the reset
     last: Rollout
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
 
     @property
     def risk(self) -> Array:
@@ -56,22 +61,31 @@ class Measurement:
 
 def measure(sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int) -> Measurement:
     """Simulate without exploration, from a fresh start. With few copies, stretches of time stand in for replicas."""
+    return next(measurements(sampler, actor, count, steps, burn_in))
+
+
+def measurements(sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int) -> Iterator[Measurement]:
+    """That measurement, and then the same run at twice its length, again and again."""
     blocks = math.ceil(REPLICAS / sampler.copies)
     length = math.ceil(steps / (blocks * sampler.copies))
     run = _Run(sampler, actor.deterministic(), count, burn_in)
-    sums = np.hstack([run.block(length) for _ in range(blocks)])
-    (rewards, ages), (hits, aged_hits) = sums[:2], np.split(sums[2:], 2)
-    return Measurement(
-        cost=-float((rewards / length).mean()),
-        shares=hits / length,
-        length=length,
-        independent=blocks == 1,
-        diverged=run.diverged,
-        terminated=run.terminated,
-        cut_short=run.cut_short,
-        rising=any(map(is_rising, aged_hits - hits * ages / length)),
-        last=run.longest,
-    )
+    parts = [run.block(length) for _ in range(blocks)]
+    while True:
+        sums = np.hstack(parts)
+        (rewards, ages), (hits, aged_hits) = sums[:2], np.split(sums[2:], 2)
+        yield Measurement(
+            costs=-rewards / length,
+            shares=hits / length,
+            length=length,
+            independent=blocks == 1,
+            diverged=run.diverged,
+            terminated=run.terminated,
+            cut_short=run.cut_short,
+            rising=any(map(is_rising, aged_hits - hits * ages / length)),
+            last=run.longest,
+        )
+        parts += [run.block(length) for _ in range(blocks)]
+        parts, length = [first + second for first, second in zip(parts[::2], parts[1::2], strict=True)], 2 * length
 
 
 class _Run:
@@ -111,12 +125,9 @@ class _Run:
 
     def _advance(self, steps: int) -> tuple[Rollout, Array]:
         """A rollout, and for each of its steps how many came before it in its episode."""
-        rollout, t = self.sampler.run(self.actor, steps)[0], np.arange(steps + 1.0)[:, None]
+        rollout = self.sampler.run(self.actor, steps)[0]
         self.diverged |= bool(rollout.diverged.any())
         self.terminated |= bool(rollout.terminated.any())
-        began = -self.age
-        if rollout.done.any():
-            began = np.maximum.accumulate(np.vstack([began, np.where(rollout.done, t[1:], -np.inf)]), axis=0)
-        ages = t - began
+        ages = rollout.ages(self.age)
         self.age = ages[-1]
         return rollout, ages[:-1]

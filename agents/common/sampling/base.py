@@ -11,6 +11,8 @@ from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
+from .stated import StatedTask
+
 if TYPE_CHECKING:
     from .announcing import Announcer
 
@@ -37,6 +39,7 @@ class Sampler(ABC):
 
     prior: PriorKnowledge
     copies: int
+    stated: StatedTask | None = None
     announcer: "Announcer | None" = None
     taken = violations = 0
     budget = math.inf

@@ -12,6 +12,7 @@ from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .base import Sampler, Snapshot
+from .stated import StatedTask
 
 
 class BatchedSampler(Sampler):
@@ -23,7 +24,7 @@ class BatchedSampler(Sampler):
     def __init__(self, source: AdjustableLam, copies: int, time_limit: int | None, history: int, seed: Any) -> None:
         self._source, self._dynamics = source, (dynamics := source.dynamics)
         self.prior = PriorKnowledge.of(dynamics.problem, dynamics.lam).windowed(history)
-        self.copies, self.time_limit = copies, time_limit
+        self.copies, self.time_limit, self.stated = copies, time_limit, StatedTask.of(dynamics.problem, dynamics.lam)
         if history:  # the window becomes part of the plant, which the compiled rollout then needs to know nothing of
             dynamics = Dynamics(dynamics.problem, dynamics.lam, self.prior.window())
         self._simulator = Simulator(dynamics, copies, time_limit, seed)

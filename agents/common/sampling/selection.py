@@ -21,10 +21,15 @@ from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.env import AdjustableLam, ChanceConstrainedLQREnv, make_spaces
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.simulators.objective import TaskObjective
+from cclqr_gym.simulators.vec_env import SimulatorVecEnv
+from cclqr_gym.simulators.wrapper import TaskReward
 
 from .adjustments import outer_normaliser
 from .base import Sampler
 from .batched import BatchedSampler
+from .pooled import PooledSampler
+from .stated import StatedTask
 from .stepping import SteppingSampler
 
 # Enough copies that NumPy's overhead is a small part of each step.
@@ -33,15 +38,19 @@ COPIES = 512
 TRANSPARENT = (Monitor, gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 
-def make_sampler(env: VecEnv, seed: Any, history: int = 0) -> Sampler:
+def make_sampler(env: VecEnv, seed: Any, history: int = 0, least_copies: int = COPIES) -> Sampler:
     """The batched sampler if `env` is this package's own with nothing that alters or watches it, or else steps it."""
     if not isinstance(env.observation_space, gym.spaces.Box):
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
+    if type(env) is SimulatorVecEnv:
+        prior = env.objective.prior().windowed(history)
+        return PooledSampler(env.pool, prior, prior.window(), seed)
     if (found := _unaltered(env)) is None:
-        return SteppingSampler(env, _prior_knowledge(env).windowed(history), seed)
-    copies = env.num_envs * math.ceil(COPIES / env.num_envs)
+        prior, stated = _prior_knowledge(env)
+        return SteppingSampler(env, prior.windowed(history), seed, stated)
+    copies = env.num_envs * math.ceil(least_copies / env.num_envs)
     batched = BatchedSampler(found.source, copies, found.time_limit, history, seed)
-    return SteppingSampler(env, batched.prior, seed, twin=batched) if found.is_watched else batched
+    return SteppingSampler(env, batched.prior, seed, batched.stated, batched) if found.is_watched else batched
 
 
 def monitors_of(env: VecEnv) -> list[list[Monitor | VecMonitor]]:
@@ -64,21 +73,33 @@ def task_digest(env: VecEnv, with_penalty: bool) -> str:
     return PriorKnowledge.of(dynamics.problem, dynamics.lam * with_penalty).task
 
 
-def _prior_knowledge(env: VecEnv) -> PriorKnowledge:
-    """The problem's settings if ours is inside, in its own coordinates. Otherwise only the action space is known."""
+def _prior_knowledge(env: VecEnv) -> tuple[PriorKnowledge, StatedTask | None]:
+    """The settings of our task or problem inside, in its own coordinates. Otherwise only the spaces are known."""
     converted = any(any(env.env_is_wrapped(kind)) for kind in (gym.ObservationWrapper, gym.ActionWrapper))
+    spaces = env.observation_space, env.action_space
+    if has_task := any(env.env_is_wrapped(TaskReward)):  # what is inside that is part of the simulator
+        converted = isinstance(env.unwrapped, DummyVecEnv) and _is_converted(env.unwrapped.envs[0])
     if outer_normaliser(env) is None and getattr(unwrap_vec_normalize(env), "norm_obs", False):
         converted = True
         warnings.warn(
             "a wrapper around VecNormalize makes the learner see a plant that keeps changing; leave VecNormalize out",
             stacklevel=2,
         )
-    if not converted and env.has_attr("dynamics") and isinstance(dynamics := env.get_attr("dynamics", 0)[0], Dynamics):
-        prior = PriorKnowledge.of(dynamics.problem, dynamics.lam)
-        if (env.observation_space, env.action_space) == make_spaces(dynamics):
-            return prior
+    name = "objective" if has_task else "dynamics"
+    inner = env.get_attr(name, 0)[0] if not converted and env.has_attr(name) else None
+    if isinstance(inner, TaskObjective) and spaces == inner.spaces():
+        return inner.prior(), StatedTask.of(inner.outline, inner.lam)
+    if isinstance(inner, Dynamics) and spaces == make_spaces(inner):
+        return PriorKnowledge.of(inner.problem, inner.lam), StatedTask.of(inner.problem, inner.lam)
     assert isinstance(env.observation_space, gym.spaces.Box) and isinstance(env.action_space, gym.spaces.Box)
-    return PriorKnowledge.of_spaces(env.observation_space, env.action_space)
+    return PriorKnowledge.of_spaces(env.observation_space, env.action_space), None
+
+
+def _is_converted(env: gym.Env[Any, Any]) -> bool:
+    """Whether a wrapper around `TaskReward` changes the observations or the actions."""
+    while isinstance(env, gym.Wrapper) and not isinstance(env, TaskReward | gym.ObservationWrapper | gym.ActionWrapper):
+        env = env.env
+    return not isinstance(env, TaskReward)
 
 
 @dataclass(frozen=True)

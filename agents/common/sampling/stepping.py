@@ -14,6 +14,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 
 from .adjustments import outer_normaliser
 from .base import Sampler
+from .stated import StatedTask
 
 # Someone else's plant need not stop itself. Beyond this, a state's square would overflow single precision.
 DIVERGED = 1e15
@@ -49,8 +50,15 @@ def reported_violations(infos: list[dict[str, Any]]) -> Array | None:
 class SteppingSampler(Sampler):
     """Rollouts of any `VecEnv`, one step at a time. A `twin` is the same plant, where that is known."""
 
-    def __init__(self, env: VecEnv, prior: PriorKnowledge, seed: Any, twin: Sampler | None = None) -> None:
-        self._env, self._rng, self.copies = env, generator(seed), env.num_envs
+    def __init__(
+        self,
+        env: VecEnv,
+        prior: PriorKnowledge,
+        seed: Any,
+        stated: StatedTask | None = None,
+        twin: Sampler | None = None,
+    ) -> None:
+        self._env, self._rng, self.copies, self.stated = env, generator(seed), env.num_envs, stated
         self.prior, self._twin, self._window = prior, twin, prior.window()
         self._normaliser = outer_normaliser(env)
         self.reset()

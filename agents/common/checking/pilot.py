@@ -1,0 +1,69 @@
+"""A first short run of an actor on an unknown plant: whether it is stable, and how long it takes to settle."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.estimation.batch import Batch
+from cclqr_gym.agents.common.sampling.base import Sampler
+from cclqr_gym.envs.simulator import Rollout
+
+FIRST_STEPS, CORRELATION_TIMES = 512, 30  # over all copies; a shorter run makes a slow loop seem faster than it is
+MIN_STEPS = 16  # of each copy
+MAX_NUMBERS = 2**22  # which bounds the memory
+ARRIVED = 3.0  # deviations from where the loop ends up
+GROWN = 30.0  # times the spread of a run's first half, which no stable loop reaches in the second
+IDENTICAL_RUNS = "the simulator's runs are identical, so its risk means nothing"
+COMPARED_STEPS = 16, 512  # most noise shows in the first few
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """`arrival` counts the steps from a reset until the state is in its usual range, which a cold start makes many."""
+
+    is_stable: bool
+    correlation_time: float
+    arrival: int
+
+    @classmethod
+    def of(cls, rollout: Rollout) -> "Pilot":
+        """From a rollout that begins at a reset."""
+        half = len(rollout.rewards) // 2
+        if rollout.diverged.any():
+            return cls(False, 1.0, 0)
+        late = rollout.since(half)
+        batch = Batch(late, np.zeros((1, late.rewards.size)), np.zeros(len(late.states)), False)
+        centre = np.median(late.states, axis=(1, 2), keepdims=True)
+        spread = late.states.std(axis=(1, 2), keepdims=True)
+        is_there = (np.abs(rollout.states - centre) <= ARRIVED * spread).all(axis=0)
+        early = rollout.states[:, : half + 1].std(axis=(1, 2), keepdims=True)
+        has_grown = batch.radius > 1 and (spread > GROWN * early).any()
+        return cls(not (has_grown or batch.is_unstable), batch.correlation_time, int(is_there.argmax(axis=0).max()))
+
+
+def run_pilot(sampler: Sampler, actor: Actor, budget: float) -> Pilot:
+    """Double a run without exploration until it spans the loop's correlation time well, or the budget is spent."""
+    sampler.reset()
+    most = min(budget, MAX_NUMBERS / actor.weights.shape[1])
+    rollout = sampler.run(actor.deterministic(), max(math.ceil(FIRST_STEPS / sampler.copies), MIN_STEPS))[0]
+    while True:
+        pilot, steps = Pilot.of(rollout), len(rollout.rewards)
+        is_long = steps >= 4 * pilot.arrival + CORRELATION_TIMES * pilot.correlation_time / math.sqrt(sampler.copies)
+        if (is_long and pilot.is_stable) or rollout.diverged.any() or 2 * rollout.rewards.size > most:
+            return pilot
+        rollout = Rollout.joined([rollout, sampler.run(actor.deterministic(), steps)[0]])
+
+
+def repetitions(sampler: Sampler, actor: Actor) -> tuple[bool, bool]:
+    """Whether someone else's simulator is the same step for step in two runs, and whether it is in two copies."""
+    found = False, False
+    for steps in COMPARED_STEPS * (not sampler.prior.task):
+        runs = []
+        for _ in range(2):
+            sampler.reset()
+            runs.append({copy.tobytes() for copy in sampler.run(actor.deterministic(), steps)[0].states.T})
+        if not any(found := (bool(runs[0] & runs[1]), len(runs[0]) < sampler.copies)):
+            break
+    return found

@@ -1,0 +1,1 @@
+"""Learning by identification: explore, identify, solve, and repeat around the controller that results."""

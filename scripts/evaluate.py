@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cclqr_gym import Controller, InputError, Problem, evaluate, load_problem, solve
+from cclqr_gym import Controller, InputError, Problem, evaluate, solve
 from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.core.storage import plain
@@ -18,14 +18,15 @@ from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
 from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
-from cclqr_gym.scripts.common.console import warn
+from cclqr_gym.scripts.common.matching import require_match
 from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.common.printing import print_table
+from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
 
 BASELINES = ("lqr", "clqr", "mpc")
 # The default steps: about a second for a gain, and a minute for MPC.
 STEPS, MPC_STEPS = 1_000_000, 200_000
-SAME_PERIOD = 0.01  # a fitted period is rounded, and a clock drifts
+SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 10, 5000  # for each controller, by the simulator's speed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,9 +49,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="clqr's delta (default: the problem's own)",
     )
     options.add_problem(parser, None, "that of the runs, or else uav")
+    options.add_simulator(parser)
+    options.add_copies(parser)
     options.add_affine(parser)
     parser.add_argument(
-        "--steps", type=options.count, metavar="N", help="for each controller (default: 1e6, or 2e5 with mpc)"
+        "--steps",
+        type=options.count,
+        metavar="N",
+        help="for each controller (default: 1e6, or fewer for mpc or a simulator)",
     )
     parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON list and nothing else")
@@ -64,38 +70,56 @@ def run(args: argparse.Namespace) -> int:
         else choice("controller", name, BASELINES)
         for name in args.controllers
     ]
-    problem = _problem(args.problem, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
-    optimum = functools.cache(lambda: solve(problem, affine=args.affine))
-    policies = [_policy(name, problem, optimum, args) for name in names]
-    steps, burn_in = (
-        args.steps or (MPC_STEPS if "mpc" in names else STEPS),
-        burn_in_steps(problem, policies),
-    )
-    found = [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]
+    plant = _plant(args, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
+    policies, found = _on_model(plant, names, args) if isinstance(plant, Problem) else _on_simulator(plant, names, args)
     entries = [_entry(*each) for each in zip(names, policies, found, strict=True)]
     if args.json:
         print(json.dumps(plain(entries), indent=2))
         return 0
-    print(f"{problem.name}: {found[0].steps:,} steps each on the same noise, with 95 % intervals\n")
-    headers = ["", "cost", "exact", f"over {names[0]}", "risk (%)", "exact", "decision"]
-    print_table(
-        headers,
-        [[entry["name"], *_cells(entry, each, found[0])] for entry, each in zip(entries, found, strict=True)],
-    )
+    print(f"{plant.name}: {found[0].steps:,} steps each on the same noise, with 95 % intervals\n")
+    rows = [["", "cost", "exact", f"over {names[0]}", "risk (%)", "exact", "decision"]]
+    rows += [[entry["name"], *_cells(entry, each, found[0])] for entry, each in zip(entries, found, strict=True)]
+    shown = [i for i, header in enumerate(rows[0]) if header != "exact" or any(row[i] for row in rows[1:])]
+    headers, *cells = ([row[i] for i in shown] for row in rows)
+    print_table(headers, cells)
     for entry in entries:
         for note in entry["notes"]:
             print(f"{entry['name']}: {note}")
     return 0
 
 
-def _problem(given: str | None, runs: list[Path]) -> Problem:
-    """The problem that was asked for or, failing that, the one that the runs were made on."""
-    folders = [path if path.is_dir() else path.parent for path in runs]
-    stored = [load_problem(folder) for folder in folders if given is None and (folder / "problem.json").is_file()]
-    plants = [{**problem.with_delta(0.5).to_dict(), "name": ""} for problem in stored]
+def _plant(args: argparse.Namespace, runs: list[Path]) -> Problem | SimulatedTask:
+    """The problem or task that was asked for or, failing that, the one that the runs were made on."""
+    folders = [path if path.is_dir() else path.parent for path in runs if args.problem is None]
+    stored = [options.plant_of(args, folder) for folder in folders if (folder / "problem.json").is_file()]
+    plants = [{**plant.with_delta(0.5).to_dict(), "name": ""} for plant in stored]
     if any(plant != plants[0] for plant in plants):
         raise InputError("these runs were made on different problems; choose one with --problem")
-    return stored[0] if stored else load_problem(given or "uav")
+    return stored[0] if stored else options.plant_of(args, args.problem)
+
+
+def _on_model(problem: Problem, names: list[str], args: argparse.Namespace) -> tuple[list[Any], list[Evaluation]]:
+    if args.workers:
+        raise InputError("--workers is for --simulator")
+    optimum = functools.cache(lambda: solve(problem, affine=args.affine))
+    policies = [_policy(name, problem, optimum, args) for name in names]
+    steps, burn_in = args.steps or (MPC_STEPS if "mpc" in names else STEPS), burn_in_steps(problem, policies)
+    return policies, [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]
+
+
+def _on_simulator(
+    task: SimulatedTask, names: list[str], args: argparse.Namespace
+) -> tuple[list[Any], list[Evaluation]]:
+    from cclqr_gym.scripts.common.assessment import assess
+
+    if baselines := [name for name in names if name in BASELINES]:
+        raise InputError(f"{baselines[0]} needs a model, which a simulator is not. Give a run of solve or fit instead")
+    controllers = [_stored(name, task.task.outline) for name in names]
+    with Simulation(task, args.workers) as simulation:
+        simulation.find_operating_input()
+        usual = min(max(SIMULATOR_SECONDS * simulation.pool.speed, MIN_SIMULATOR_STEPS), STEPS)
+        found = assess(simulation, controllers, args.steps or int(float(f"{usual:.1g}")), args.seed)
+    return controllers, [evaluation for evaluation, *_ in found]
 
 
 def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: argparse.Namespace) -> Any:
@@ -110,18 +134,11 @@ def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: 
         require_linear(problem, "scenario MPC")
         lam = args.lam or optimum().lam
         return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
-    controller = Controller.load(name)
-    if (len(controller.K), len(controller.states)) != (problem.m, len(problem.outputs)):
-        raise InputError(
-            f"{name} has {len(controller.states)} readings and {len(controller.K)} inputs, unlike {problem.name}; "
-            "name its plant with --problem"
-        )
-    if set(controller.states) == set(problem.outputs) and controller.states != problem.outputs:
-        raise InputError(
-            f"{name} takes its readings in the order {', '.join(controller.states)}, unlike {problem.name}"
-        )
-    if controller.dt and problem.dt and not math.isclose(controller.dt, problem.dt, rel_tol=SAME_PERIOD):
-        warn(f"{name} is made for dt = {controller.dt:g}, but runs here at {problem.name}'s dt = {problem.dt:g}")
+    return _stored(name, problem)
+
+
+def _stored(name: str, problem: Problem) -> Controller:
+    require_match(name, controller := Controller.load(name), problem)
     return controller
 
 

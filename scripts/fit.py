@@ -105,7 +105,7 @@ def _fit_into(folder: OutputFolder, args: argparse.Namespace) -> None:
             run_folder.describe(draft, "fit", settings, fitted.problem)
             run_folder.draw(draft, "fit.png", fitted.figure)
             if design is not None:
-                run_folder.finish(draft, fitted.problem, design.controller, _results(fitted, design))
+                run_folder.finish_design(draft, fitted.problem, design.controller, _results(fitted, design))
 
     try:
         with stages(is_long) as progress:

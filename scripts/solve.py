@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
                 settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
                 run_folder.describe(draft, "solve", settings, problem)
                 results = figures | {"lam": solution.lam, "caveats": solution.score.caveats, "local": solution.local}
-                run_folder.finish(draft, problem, solution.controller, results)
+                run_folder.finish_design(draft, problem, solution.controller, results)
             print(f"Wrote controller.json and summary.png to {args.out}")
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import load_problem
+from cclqr_gym import InputError
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.storage import csv_bytes, json_bytes
 from cclqr_gym.problem.arguments import multipliers
@@ -24,15 +24,16 @@ from cclqr_gym.scripts.sweeps.results import require_no_failures, status, summar
 from cclqr_gym.scripts.sweeps.workers import run_jobs
 from cclqr_gym.scripts.training import learners
 
+EVALUATION_STEPS = 200_000
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
         choices=METHODS,
-        default=["npg"],
         metavar="M",
-        help=f"any of {', '.join(METHODS)} (default: npg)",
+        help=f"any of {', '.join(METHODS)} (default: npg, or sysid with --simulator)",
     )
     parser.add_argument(
         "--lam",
@@ -53,14 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seeds", nargs="+", type=options.seed, default=[0], metavar="S", help="seeds to try (default: 0)"
     )
-    options.add_problem(parser)
+    options.add_problem(parser, None)
+    options.add_simulator(parser)
     options.add_affine(parser)
     parser.add_argument(
         "--evaluation-steps",
         type=options.count,
-        default=200_000,
         metavar="N",
-        help="steps that judge each result (default: 2e5)",
+        help="steps that judge each result (default: 2e5, or on a simulator a fifth of the learning's)",
     )
     parser.add_argument(
         "--out",
@@ -75,9 +76,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    problem = load_problem(args.problem)
+    problem, methods = options.plant_of(args, args.problem), args.methods or ["sysid" if args.simulator else "npg"]
+    if args.simulator and (designs := [method for method in methods if method not in learners.ALGORITHMS]):
+        raise InputError(f"{designs[0]} needs a model, so it does not go with --simulator")
     goals = [{"lam": lam} for lam in args.lam] + [{"delta": delta} for delta in args.delta] or [{}]
-    grid = [_job(method, goal, seed, args) for method, goal, seed in itertools.product(args.methods, goals, args.seeds)]
+    grid = [_job(method, goal, seed, args) for method, goal, seed in itertools.product(methods, goals, args.seeds)]
     jobs = list({job.model_dump_json(): job for job in grid}.values())
     for job in jobs:
         problem.with_delta(job.delta)
@@ -98,6 +101,7 @@ def run(args: argparse.Namespace) -> int:
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
     keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
+    keys = keys[:1] if method == "sysid" else keys
     keys += ["history"] * (args.history is not None)
     return Job(
         method=method,
@@ -105,7 +109,7 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
         affine=args.affine and method not in ("lqr", "mpc"),
         training={key: getattr(args, key) for key in keys} if method in learners.ALGORITHMS else {},
         mpc={"scenarios": args.scenarios, "horizon": args.horizon} if method == "mpc" else {},
-        evaluation_steps=args.evaluation_steps,
+        evaluation_steps=args.evaluation_steps or (0 if args.simulator else EVALUATION_STEPS),
         **({} if method == "lqr" else goal),
     )
 

@@ -3,24 +3,33 @@
 import argparse
 import sys
 from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
 
-from cclqr_gym import InputError, Problem, load_problem
+from cclqr_gym import InputError, Problem
 from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.exit_status import INTERRUPTED
+from cclqr_gym.scripts.common.simulation import Simulation
 from cclqr_gym.scripts.runs import run_folder
 from cclqr_gym.scripts.runs.output import OutputFolder, open_output
 from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.loop import train
 from cclqr_gym.scripts.training.report import report
-from cclqr_gym.scripts.training.resuming import workplace
+from cclqr_gym.scripts.training.resuming import earlier_steps, workplace
+from cclqr_gym.scripts.training.starting import start_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algo", choices=learners.ALGORITHMS, default="npg", help="the learner (default: npg)")
+    parser.add_argument(
+        "--algo", choices=learners.ALGORITHMS, help="the learner (default: npg, or sysid with --simulator)"
+    )
     options.add_goal(parser)
-    options.add_problem(parser)
+    options.add_problem(parser, None)
+    options.add_simulator(parser)
+    options.add_copies(parser)
+    parser.add_argument("--init", type=Path, metavar="RUN", help="start from the controller of that run")
     options.add_affine(parser)
     parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the run (default: 0)")
     options.add_out(parser, "a new one under runs/")
@@ -29,20 +38,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    problem = load_problem(args.problem).with_delta(args.delta)
-    settings = learners.Settings(**{key: getattr(args, key) for key in learners.Settings.model_fields})
-    settings = settings.checked(problem)
+    plant = options.plant_of(args, args.problem).with_delta(args.delta)
+    given: dict[str, Any] = {key: getattr(args, key) for key in learners.Settings.model_fields} | {"init": None}
+    given["algo"] = args.algo or ("npg" if args.simulator is None else "sysid")
     if args.resume and args.overwrite:
         raise InputError("give --resume or --overwrite, not both")
-    with _open_folder(args, problem, settings) as folder:
-        where = workplace(folder, problem, settings, args.resume, args.overwrite)
-        goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
-        print(
-            f"{settings.algo.upper()} on {problem.name}, {goal}, seed {settings.seed}, into {folder.path}", flush=True
-        )
+    if isinstance(plant, Problem):
+        if args.workers:
+            raise InputError("--workers is for --simulator; a problem's own plant is fastest on one core")
+        return _run(args, plant, learners.Settings(**given).checked(plant))
+    settings = learners.Settings.model_validate(given | {"simulator": plant.simulator}).checked(plant)
+    with Simulation(plant, args.workers) as simulation:
+        simulation.find_operating_input()
+        return _run(args, simulation, settings)
+
+
+def _run(args: argparse.Namespace, plant: Problem | Simulation, settings: learners.Settings) -> int:
+    if args.init is not None:
+        problem = plant if isinstance(plant, Problem) else plant.outline
+        settings = settings.model_copy(update=start_settings(args.init, problem, settings.history, settings.affine))
+    with _open_folder(args, plant, settings) as folder:
+        if isinstance(plant, Simulation):
+            steps = settings.steps or (earlier_steps(folder) if args.resume else None)
+            settings = settings.model_copy(update={"steps": steps}).at_speed(plant.pool.speed)
+        where = workplace(folder, plant, settings, args.resume, args.overwrite)
+        goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(plant.deltas)}"
+        print(f"{settings.algo.upper()} on {plant.name}, {goal}, seed {settings.seed}, into {folder.path}", flush=True)
         if (where.path / "results.json").exists():
-            reference = learners.exact_reference(problem, settings)
-        elif (model := train(where, problem, settings)) is not None:
+            reference = learners.exact_reference(plant, settings) if isinstance(plant, Problem) else None
+        elif (model := train(where, plant, settings)) is not None:
             reference = model.exact_reference
         else:
             return INTERRUPTED
@@ -52,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _open_folder(
-    args: argparse.Namespace, problem: Problem, settings: learners.Settings
+    args: argparse.Namespace, problem: Problem | Simulation, settings: learners.Settings
 ) -> AbstractContextManager[OutputFolder]:
     """The folder that was asked for or else, of those named after the run, the latest to resume or a new one."""
     goal = ("lam" if args.lam else "delta") + "_".join(f"{value:g}" for value in args.lam or problem.deltas[:3])

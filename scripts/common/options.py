@@ -5,13 +5,16 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from cclqr_gym import InputError, InputWarning
+from cclqr_gym import InputError, InputWarning, Problem, load_problem
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.evaluation import MAX_STEPS
 from cclqr_gym.problem.files.loading import BUILT_IN
+from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.problem.prior import MAX_HISTORY
+
+from .simulation import SimulatedTask
 
 T = TypeVar("T")
 # One number whose comma is a decimal mark or groups thousands, such as 1,000 or 0,05.
@@ -70,6 +73,29 @@ def add_problem(parser: argparse.ArgumentParser, default: str | None = "uav", ot
     )
 
 
+def add_simulator(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--simulator",
+        metavar="S",
+        help="the plant of the task in --problem: a Gymnasium id, module:id, FILE.py:NAME or an .fmu",
+    )
+
+
+def add_copies(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--workers", type=count, metavar="N", help="copies of the simulator to run at once (default: one for each core)"
+    )
+
+
+def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
+    """The `problem`, by default the UAV, or its task on the simulator that the command line names."""
+    if args.simulator is None:
+        return load_problem(problem or "uav")
+    if problem is None:
+        raise InputError("--simulator needs --problem TASK: a file with the readings, inputs, weights and constraints")
+    return SimulatedTask(args.simulator, load_task(problem, simulated=True))
+
+
 def add_goal(parser: argparse.ArgumentParser) -> None:
     goal = parser.add_mutually_exclusive_group()
     goal.add_argument(
@@ -104,7 +130,7 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         "--steps",
         type=count,
         metavar="N",
-        help="steps to train for, such as 5e6 (default: until it converges, within limits)",
+        help="steps to train for, such as 5e6 (default: to suit the learner, and a simulator's speed)",
     )
     group.add_argument(
         "--history",

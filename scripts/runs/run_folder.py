@@ -12,6 +12,8 @@ from typing import Any
 
 from cclqr_gym import Controller, InputError, InputWarning, Problem, load_problem
 from cclqr_gym.core.storage import json_bytes, plain
+from cclqr_gym.problem.files.task import load_task
+from cclqr_gym.scripts.common.simulation import SimulatedTask
 
 from . import checkpoints
 from .output import RUN_DRAFT, OutputFolder, open_output
@@ -68,7 +70,7 @@ def require_room(
     folder: OutputFolder,
     command: str,
     overwrite: bool,
-    problem: Problem | None = None,
+    problem: Problem | SimulatedTask | None = None,
     remedy: str = "Choose another --out, or add --overwrite",
 ) -> list[str]:
     """Refuse, before any work is done, a run that the user has not given up, and any file of theirs in the way.
@@ -83,10 +85,12 @@ def require_room(
     return keeps
 
 
-def states(folder: OutputFolder, problem: Problem) -> bool:
-    """Whether a folder's `problem.json` states the given problem."""
+def states(folder: OutputFolder, problem: Problem | SimulatedTask) -> bool:
+    """Whether a folder's `problem.json` states the given problem, or task."""
     try:
-        return plain(load_problem(folder.path / "problem.json").to_dict()) == plain(problem.to_dict())
+        path = folder.path / "problem.json"
+        stored = load_problem(path) if isinstance(problem, Problem) else load_task(path, simulated=True)
+        return plain(stored.to_dict()) == plain(problem.to_dict())
     except InputError:
         return False
 
@@ -96,7 +100,9 @@ def replacing(folder: OutputFolder, keeps: list[str]) -> AbstractContextManager[
     return folder.replacing(RUN_DRAFT, old_run(folder), keeps)
 
 
-def describe(folder: OutputFolder, command: str, settings: dict[str, Any], problem: Problem | None) -> None:
+def describe(
+    folder: OutputFolder, command: str, settings: dict[str, Any], problem: Problem | SimulatedTask | None
+) -> None:
     """Record all that is needed to repeat a run: the problem, unless it is there, the settings and the versions."""
     versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
     description = {"format": FORMAT, "command": command, "settings": settings, "versions": versions}
@@ -117,12 +123,15 @@ def draw(folder: OutputFolder, name: str, make_figure: Callable[[], Any]) -> Non
     folder.write(name, content)
 
 
-def finish(
-    folder: OutputFolder, problem: Problem, controller: Controller, results: dict[str, Any], curves: Any = None
-) -> None:
+def finish(folder: OutputFolder, controller: Controller, results: dict[str, Any], picture: Callable[[], Any]) -> None:
     """Write the controller and its picture, and last `results.json`, which marks the run as finished."""
+    folder.write("controller.json", json_bytes(controller.to_dict()))
+    draw(folder, "summary.png", picture)
+    folder.write("results.json", json_bytes({"format": FORMAT} | results))
+
+
+def finish_design(folder: OutputFolder, problem: Problem, controller: Controller, results: dict[str, Any]) -> None:
+    """The same, for a controller that was designed on a problem."""
     from .summary import summary
 
-    folder.write("controller.json", json_bytes(controller.to_dict()))
-    draw(folder, "summary.png", lambda: summary(problem, controller, curves))
-    folder.write("results.json", json_bytes({"format": FORMAT} | results))
+    finish(folder, controller, results, lambda: summary(problem, controller))

@@ -4,20 +4,25 @@ import hashlib
 import json
 import threading
 import time
+import warnings
 from importlib.metadata import version
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 from threadpoolctl import threadpool_limits
 
-from cclqr_gym import Controller, Problem, evaluate, load_problem, solve
+from cclqr_gym import Controller, InputWarning, Problem, evaluate, load_problem, solve
 from cclqr_gym.core.storage import plain
 from cclqr_gym.envs.evaluation import Evaluation
+from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.scripts.common.performance import lqr
+from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
 from cclqr_gym.scripts.training import learners
+from cclqr_gym.scripts.training.outcome import FIGURES_SHARE, PICTURE_STEPS, outcome
 
 FORMAT = 1
 METHODS = (*learners.ALGORITHMS, "lqr", "clqr", "mpc")
+FIGURES = ("cost", "cost_ci", "risk", "risk_ci", "diverged")
 # The test record: short, since it is replayed often, and on a seed that no sweep is likely to train on.
 TEST_RECORD = {"steps": 200_000, "seed": 10**6, "burn_in": 100}
 # Tests are evenly spaced on a logarithmic axis, and never further apart than this many steps.
@@ -58,7 +63,10 @@ class Job(BaseModel):
 
 
 def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[str, Any]:
-    """The job's result, or {"error": ...}: one failure must not end a sweep."""
+    """The job's result, or {"error": ...}: one failure must not end a sweep.
+
+    For a simulator, `problem` has its source, from the command line, beside the task.
+    """
     try:
         if release != version("cclqr-gym"):
             raise RuntimeError(f"this worker has cclqr-gym {version('cclqr-gym')}, but the sweep has {release}")
@@ -68,7 +76,12 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
             torch.set_num_threads(1)
         with _ONE_AT_A_TIME, threadpool_limits(1):
             start, checked = time.monotonic(), Job(**job)
-            result = _result(load_problem(problem).with_delta(checked.delta), checked)
+            if "simulator" in problem:
+                result = _on_simulator(
+                    SimulatedTask(problem["simulator"], load_task(problem["task"], simulated=True)), checked
+                )
+            else:
+                result = _result(load_problem(problem).with_delta(checked.delta), checked)
             return plain({"format": FORMAT, "job": job, "seconds": time.monotonic() - start} | result)
     except Exception as error:
         return {"error": str(error) or type(error).__name__}
@@ -87,11 +100,11 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
 
         policy = ScenarioMPC(problem, job.lam or solve(problem).lam, seed=job.seed, **job.mpc)
     elif job.method in learners.ALGORITHMS:
-        policy, result = _learn(problem, job)
+        policy, result = _learn(problem, job, job.settings())
     else:
         policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
-    result["simulated"] = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci", "diverged")}
+    result["simulated"] = {key: getattr(found, key) for key in FIGURES}
     result["notes"] = found.caveats
     result["seconds_per_decision"] = found.seconds_per_decision
     if found.exact is not None and not found.exact.caveats and found.exact.stable:
@@ -101,12 +114,28 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
     return result | {"controller": policy.to_dict()}
 
 
-def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
+def _on_simulator(task: SimulatedTask, job: Job) -> dict[str, Any]:
+    """On one copy, since the jobs share the cores. By default a fifth of the steps of learning judge the result."""
+    from cclqr_gym.scripts.common.assessment import assess
+
+    with (
+        warnings.catch_warnings(action="ignore", category=InputWarning),
+        Simulation(task.with_delta(job.delta), 1) as plant,
+    ):
+        plant.find_operating_input()
+        settings = job.settings().checked(plant).at_speed(plant.pool.speed)
+        controller, result = _learn(plant, job, settings)
+        steps = job.evaluation_steps or max(int(FIGURES_SHARE * settings.budget()), PICTURE_STEPS)
+        found = assess(plant, [controller], steps, job.seed)[0][0]
+    result |= {"simulated": {key: getattr(found, key) for key in FIGURES}, "notes": found.caveats}
+    return result | {"seconds_per_decision": found.seconds_per_decision, "controller": controller.to_dict()}
+
+
+def _learn(problem: Problem | Simulation, job: Job, settings: learners.Settings) -> tuple[Any, dict[str, Any]]:
     from stable_baselines3.common.logger import Logger
 
     from cclqr_gym.scripts.training.curves import Curves
 
-    settings = job.settings()
     model, tests = learners.make_learner(problem, settings), []
 
     class Tested(Curves):
@@ -116,7 +145,7 @@ def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
 
         def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
             super().write(key_values, key_excluded, step)
-            if step >= self.due:
+            if step >= self.due and isinstance(problem, Problem):
                 found = on_test_data(problem, model.controller)
                 tests.append({"steps": step, "cost": found.cost, "risk": found.risk})
                 self.due = min(TEST_GROWTH * step, step + MAX_TEST_SPACING)
@@ -124,5 +153,5 @@ def _learn(problem: Problem, job: Job) -> tuple[Any, dict[str, Any]]:
     curves = Tested() if job.test_curve else Curves()
     model.set_logger(Logger(None, [curves]))
     model.learn(settings.budget())
-    results = {"training": learners.results(problem, settings, model), "curves": curves.rows, "tests": tests}
-    return learners.delivered(problem, model), results
+    found = outcome(problem, settings, model)
+    return found.controller, {"training": found.results, "curves": curves.rows, "tests": tests}

@@ -1,9 +1,5 @@
 """Run the jobs that are missing from a folder, on this machine's cores or on a Dask cluster."""
 
-import os
-import signal
-import threading
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from importlib.metadata import version
@@ -13,19 +9,23 @@ from typing import Any
 from joblib.externals import loky
 
 from cclqr_gym import InputError, Problem
+from cclqr_gym.core.processes import ONE_THREAD, end_with_parent
 from cclqr_gym.core.storage import plain, read_json, write_json
+from cclqr_gym.scripts.common.simulation import SimulatedTask
 from cclqr_gym.scripts.runs.output import OutputFolder
 
 from .jobs import FORMAT, Job, run_job
-
-THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 Tasks = dict[str, tuple[Any, ...]]
 Finished = Iterator[tuple[str, dict[str, Any]]]
 
 
 def run_jobs(
-    problem: Problem, jobs: Sequence[Job], output: OutputFolder, workers: int | None, scheduler: str | None
+    problem: Problem | SimulatedTask,
+    jobs: Sequence[Job],
+    output: OutputFolder,
+    workers: int | None,
+    scheduler: str | None,
 ) -> list[dict[str, Any]]:
     """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again.
 
@@ -34,6 +34,8 @@ def run_jobs(
     folder = output.path / "results"
     output.require_folders([folder.name])
     content = plain(problem.to_dict())
+    if isinstance(problem, SimulatedTask):
+        content = {"task": content, "simulator": problem.source, "digest": problem.digest()}
     keys = [job.key(content) for job in jobs]
     named = dict(zip(keys, jobs, strict=True))
     results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
@@ -59,26 +61,11 @@ def _stored(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _end_with_parent() -> None:
-    """Leave Ctrl-C to the sweep, and do not outlive it if it is killed."""
-
-    parent = os.getppid()
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def _locally(tasks: Tasks, workers: int | None) -> Finished:
     def pooled(keys: list[str], size: int) -> Finished:
         # Not joblib.Parallel: with one worker it runs the jobs in this process, which a job could then kill.
         # Nor loky's reusable pool, which can miss the death of a worker that it has just started again.
-        threads = dict.fromkeys(THREAD_COUNTS, "1")
-        pool = loky.ProcessPoolExecutor(size, env=threads, initializer=_end_with_parent)
+        pool = loky.ProcessPoolExecutor(size, env=ONE_THREAD, initializer=end_with_parent)
         futures = {pool.submit(run_job, *tasks[key]): key for key in keys}
         try:
             for future in loky.as_completed(futures):

@@ -7,28 +7,36 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from stable_baselines3.common.callbacks import BaseCallback
 
-from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.formatting import duration, numbers, percent
 from cclqr_gym.scripts.runs import checkpoints
+from cclqr_gym.simulators.pool import SimulatorPool
 
-from .curves import Curves
+from .curves import Curves, cost_and_risk
 
 CHECKPOINT_SECONDS = 1.0  # no more work than this is worth losing
 CHECKPOINT_SHARE = 0.03  # of the time, at most
 LINES = 5  # of progress, where there is no terminal
 LINE_GROWTH = 1.2  # in overtime they thin out, so that a long run prints only a few more
 OVERTIME = 1.1  # of the budget, which the last batch alone does not reach
+CHECKS, MIN_CHECKED = 2.5, 10_000  # the most steps that the checks take: this multiple of the budget, or of so many
 
 
 class ProgressCallback(BaseCallback):
-    """Shows a bar on a terminal, or a line for each fifth of the run elsewhere, and saves between updates."""
+    """Shows a bar on a terminal, or a line for each fifth of the run elsewhere, and saves between updates.
 
-    def __init__(self, folder: Path, curves: Curves, total: int) -> None:
+    With the `pool` of a simulator it shows the time left too.
+    """
+
+    def __init__(self, folder: Path, curves: Curves, total: int, pool: SimulatorPool | None) -> None:
         super().__init__()
-        self.folder, self.curves, self.total = folder, curves, total
+        self.folder, self.curves, self.total, self.pool = folder, curves, total, pool
         columns = BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn()
         self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
         self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
         self._next_save, self._next_line = 0.0, total / LINES
+
+    def _on_training_start(self) -> None:
+        self._began = time.monotonic(), self.model.num_timesteps
 
     def _on_step(self) -> bool:
         return True
@@ -42,15 +50,24 @@ class ProgressCallback(BaseCallback):
         steps, latest = self.model.num_timesteps, self.curves.latest
         if not latest:
             return
-        risk = [value for key, value in latest.items() if key.startswith("rollout/risk")]
+        cost, risk = cost_and_risk(latest)
         lam = [value for key, value in latest.items() if key.startswith("multiplier/lam")]
-        status = f"{steps:>11,} steps  cost {latest['rollout/cost']:<8.5g} risk {percent(risk, 3)}"
+        status = f"{steps:>11,} steps  cost {cost:<8.5g} risk {percent(risk, 3)}"
         status += f"  lam {numbers(lam, 3)}" if lam else ""
         status += "  (not converged yet)" if steps > OVERTIME * self.total else ""
+        if self.pool is not None and steps < self.total:
+            pace = (time.monotonic() - self._began[0]) / max(steps - self._began[1], 1)
+            pace = pace if steps - self._began[1] > self.total / LINES / 2 else 1 / self.pool.speed
+            status += f"  about {duration(pace * (self.total - steps))} left"
         self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
         if self.progress.disable and steps >= self._next_line:
             print(status, flush=True)
             self._next_line = max(self._next_line + self.total / LINES, LINE_GROWTH * steps)
 
     def _on_training_end(self) -> None:
-        self.progress.update(self._task, description="checking the controller on fresh simulation")
+        status = "checking the controller on fresh simulation"
+        if self.pool is not None:
+            status += f", for up to about {duration(CHECKS * max(self.total, MIN_CHECKED) / self.pool.speed)}"
+            if self.progress.disable:
+                print(status, flush=True)
+        self.progress.update(self._task, description=status)

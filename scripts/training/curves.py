@@ -33,14 +33,18 @@ class Curves(KVWriter):
 
     def for_picture(self) -> dict[str, Any] | None:
         """The series that `summary` draws."""
-        if not self.rows:
+        is_expected = any("expected/cost" in row for row in self.rows)
+        if not (rows := [row for row in self.rows if "expected/cost" in row or not is_expected]):
             return None
-        risks = [[value for key, value in row.items() if key.startswith("rollout/risk")] for row in self.rows]
-        return {
-            "steps": [r["steps"] for r in self.rows],
-            "cost": [r["rollout/cost"] for r in self.rows],
-            "risk": risks,
-        }
+        costs, risks = zip(*map(cost_and_risk, rows), strict=True)
+        kind = "as expected" if is_expected else "while exploring"
+        return {"steps": [row["steps"] for row in rows], "cost": costs, "risk": risks, "kind": kind}
+
+
+def cost_and_risk(row: dict[str, float]) -> tuple[float, list[float]]:
+    """What the learner expects of its controller, if it logs that, or else what its rollouts met."""
+    group = "expected" if "expected/cost" in row else "rollout"
+    return row[f"{group}/cost"], [value for key, value in row.items() if key.startswith(f"{group}/risk")]
 
 
 class EventFile(KVWriter):

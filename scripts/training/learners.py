@@ -1,39 +1,50 @@
-"""From a run's settings to a learner, and from a trained learner to its results. `train` and `sweep` share this."""
+"""From a run's settings to a learner. `train` and `sweep` share this."""
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from cclqr_gym import Controller, InputError, Problem, score
-from cclqr_gym.core.formatting import percent
+from cclqr_gym import Controller, InputError, Problem
 from cclqr_gym.exact.reference import ExactReference
-from cclqr_gym.exact.scoring import RUNS_AWAY
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.prior import NO_INTEGRAL
-from cclqr_gym.scripts.common.performance import EXCEEDED, MISSED, delta_status, performance
+from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
 
 if TYPE_CHECKING:
-    from cclqr_gym.agents import NPG, LinearDDPG
+    from cclqr_gym.agents import NPG, LinearDDPG, SysID
 
-ALGORITHMS = ("npg", "gnpg", "ddpg")
+    AnyLearner = NPG | LinearDDPG | SysID
+
+ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
 # The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
 LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_500_000
+SYSID_STEPS = 300_000
+# A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
+SYSID_SECONDS, SIMULATOR_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS, MIN_SIMULATOR_STEPS = (
+    60,
+    120,
+    5000,
+    3 * 10**6,
+    20_000,
+)
 # A run that has not converged goes on for up to a minute or so. Above so many states, steps cost their square.
 MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # NPG fills the compiled rollout's loops. DDPG updates once for each vector step, and so needs fewer copies.
-COPIES, DDPG_COPIES = 512, 64
-DDPG_TRAIN_FREQ = 2  # vector steps to an update: they are cheap beside it, and it is noise that limits the result
+# SysID sees more in a few long runs.
+COPIES, DDPG_COPIES, SYSID_COPIES = 512, 64, 4
+DDPG_UPDATE_STEPS = 128  # to an update: they are cheap beside it, and it is noise that limits the result
 DDPG_TIME_LIMIT = 1000  # the environment's own
 
 
 class Settings(BaseModel):
-    """All that decides a training run, given its problem. Without `lam`, the problem's deltas are the goal."""
+    """All that decides a training run, given its problem. Without `lam`, the problem's deltas are the goal.
+
+    `init` holds a controller's law. `simulator` is a name for the record, and is never run.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    algo: Literal["npg", "gnpg", "ddpg"] = "npg"
+    algo: Literal["npg", "gnpg", "ddpg", "sysid"] = "npg"
     lam: list[float] | None = None
     critic: Literal["quadratic", "mlp"] | None = None
     affine: bool = False
@@ -43,17 +54,28 @@ class Settings(BaseModel):
     step_size: float | None = None
     average: Literal["tail", "best"] | None = None
     history: int | None = None
+    init: dict[str, Any] | None = None
+    simulator: str | None = None
 
     def budget(self) -> int:
         """The steps to take."""
         usual = MLP_STEPS if self.critic == "mlp" else DELTA_STEPS if self.lam is None else LAM_STEPS
-        return self.steps or (DDPG_STEPS if self.algo == "ddpg" else usual)
+        return self.steps or {"ddpg": DDPG_STEPS, "sysid": SYSID_STEPS}.get(self.algo, usual)
 
-    def overtime(self, problem: Problem) -> float:
+    def at_speed(self, speed: float) -> "Settings":
+        """With the steps for a simulator that takes so many a second, unless they are given."""
+        steps = max(min(SIMULATOR_SECONDS * speed, self.budget()), MIN_SIMULATOR_STEPS)
+        if self.algo == "sysid":
+            steps = max(min(SYSID_SECONDS * speed, MAX_SYSID_STEPS), MIN_SYSID_STEPS)
+        return self.model_copy(update={"steps": self.steps or int(float(f"{steps:.2g}"))})
+
+    def overtime(self, problem: Problem | SimulatedTask) -> float:
         """The multiple of the budget that a run may take if it has not converged. Large plants step slowly."""
-        return 1.0 if self.steps else max(1.0, MAX_STEPS / max(1, problem.n / SMALL_PLANT) ** 2 / self.budget())
+        if self.steps or self.algo == "sysid" or not isinstance(problem, Problem):
+            return 1.0
+        return max(1.0, MAX_STEPS / max(1, problem.n / SMALL_PLANT) ** 2 / self.budget())
 
-    def checked(self, problem: Problem) -> "Settings":
+    def checked(self, problem: Problem | SimulatedTask) -> "Settings":
         """The settings with their defaults filled in. Those that do not fit together are refused."""
         if problem.integral:
             raise InputError(NO_INTEGRAL)
@@ -63,41 +85,46 @@ class Settings(BaseModel):
                 raise InputError("--schedule steers the search for a delta, so it does not go with --lam")
         if self.algo == "ddpg" and (self.critic == "quadratic" or self.step_size or self.average):
             raise InputError("ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg")
-        if self.algo == "ddpg":
+        if self.algo == "sysid" and (self.critic or self.step_size or self.average or self.schedule != "pi"):
+            raise InputError(
+                "sysid solves its model, so it takes none of --critic, --step-size, --average and --schedule"
+            )
+        if self.algo in ("ddpg", "sysid"):
             return self.model_copy(update={"critic": None})
         return self.model_copy(update={"critic": self.critic or "quadratic", "average": self.average or "tail"})
 
 
-def make_env(problem: Problem, settings: Settings) -> Any:
-    """NPG and GNPG run without a time limit, so that slow plants reach their long-run spread."""
+def make_env(plant: Problem | Simulation, settings: Settings) -> Any:
+    """Only DDPG runs with a time limit: without one, slow plants reach their long-run spread."""
     from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
+    from cclqr_gym.simulators.vec_env import SimulatorVecEnv
 
-    copies, time_limit = (DDPG_COPIES, DDPG_TIME_LIMIT) if settings.algo == "ddpg" else (COPIES, None)
-    return ChanceConstrainedLQRVecEnv(copies, time_limit, problem, settings.lam or 0.0)
+    if isinstance(plant, Simulation):
+        plant.pool.objective.set_lam(settings.lam or 0.0)
+        return SimulatorVecEnv(plant.pool)
+    copies = {"ddpg": DDPG_COPIES, "sysid": SYSID_COPIES}.get(settings.algo, COPIES)
+    return ChanceConstrainedLQRVecEnv(
+        copies, DDPG_TIME_LIMIT if settings.algo == "ddpg" else None, plant, settings.lam or 0.0
+    )
 
 
 def learner_class(settings: Settings) -> Any:
-    from cclqr_gym.agents import GNPG, NPG, LinearDDPG
+    from cclqr_gym.agents import GNPG, NPG, LinearDDPG, SysID
 
-    return {"npg": NPG, "gnpg": GNPG, "ddpg": LinearDDPG}[settings.algo]
+    return {"npg": NPG, "gnpg": GNPG, "ddpg": LinearDDPG, "sysid": SysID}[settings.algo]
 
 
-def make_learner(problem: Problem, settings: Settings) -> "NPG | LinearDDPG":
+def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner":
     """An untrained learner on its environment."""
-    options = settings.model_dump(include={"affine", "seed", "schedule", "history"})
-    if settings.algo != "ddpg":
-        options |= settings.model_dump(include={"critic", "step_size", "average"}, exclude_none=True)
-        options["overtime"] = settings.overtime(problem)
-    else:
-        options["train_freq"] = DDPG_TRAIN_FREQ
-    delta = problem.deltas if settings.lam is None else None
-    return learner_class(settings)("LinearPolicy", make_env(problem, settings), delta=delta, **options)
-
-
-def delivered(problem: Problem, model: "NPG | LinearDDPG") -> Controller:
-    """The learner's controller, with the problem's names."""
-    learned = model.controller
-    return Controller.for_problem(problem, learned.K, learned.offset, learned.filter)
+    env, options = make_env(plant, settings), settings.model_dump(include={"affine", "seed", "history"})
+    if settings.algo == "ddpg":
+        options |= {"schedule": settings.schedule, "train_freq": max(DDPG_UPDATE_STEPS // env.num_envs, 1)}
+    elif settings.algo != "sysid":
+        options |= settings.model_dump(include={"critic", "step_size", "average", "schedule"}, exclude_none=True)
+        options["overtime"] = settings.overtime(plant)
+    if settings.init is not None:
+        options["initial_gain"] = Controller(**settings.init)
+    return learner_class(settings)("LinearPolicy", env, delta=plant.deltas if settings.lam is None else None, **options)
 
 
 def exact_reference(problem: Problem, settings: Settings) -> ExactReference:
@@ -105,38 +132,3 @@ def exact_reference(problem: Problem, settings: Settings) -> ExactReference:
     variance = 0.0 if problem.exploration is None else problem.exploration**2
     delta = problem.deltas if settings.lam is None else None
     return ExactReference(problem, settings.lam, delta, settings.affine, variance)
-
-
-def results(problem: Problem, settings: Settings, model: "NPG | LinearDDPG") -> dict[str, Any]:
-    """What a finished run has achieved."""
-    controller, reference = delivered(problem, model), model.exact_reference
-    assert reference is not None
-    found: dict[str, Any] = performance(problem, controller) | {"gap": reference.gap(controller)}
-    exploring = score(problem, controller, exploration=reference.exploration)
-    if np.any(reference.exploration) and not exploring.caveats:
-        found["exploring"] = {"cost": exploring.cost, "risk": exploring.risk}
-    verdict = None if model.verdict is None else asdict(model.verdict)
-    # The test errs one time in twenty. Where the model shows that it has, that is what gets reported.
-    if verdict and verdict["met"] and (truth := _contradiction(problem, found)):
-        verdict |= {"met": False, "reason": f"the test on fresh steps passed, but by the model {truth}"}
-    return found | {
-        "lam": model.lam if settings.lam is None else multipliers(settings.lam, len(problem.constraints)),
-        "converged": model.converged,
-        "status": model.status,
-        "status_reason": model.status_reason,
-        "violations": model.violations,
-        "verdict": verdict,
-        "steps": model.num_timesteps,
-        "check_steps": model.check_steps,
-        "setbacks": model.setbacks,
-        "history": model.history,
-    }
-
-
-def _contradiction(problem: Problem, figures: dict[str, Any]) -> str:
-    if figures["basis"] == "diverges":
-        return "the loop diverges"
-    if RUNS_AWAY in figures.get("notes", ()):
-        return RUNS_AWAY
-    is_over = delta_status(problem.deltas, figures) in (EXCEEDED, MISSED)
-    return f"the risk is {percent(figures['risk'])}" if is_over else ""

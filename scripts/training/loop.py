@@ -4,19 +4,24 @@ import signal
 import sys
 import threading
 import time
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from cclqr_gym import Problem
+from cclqr_gym.core.formatting import duration
 from cclqr_gym.core.storage import json_bytes
+from cclqr_gym.scripts.common.simulation import Simulation
 from cclqr_gym.scripts.runs import checkpoints, run_folder
 from cclqr_gym.scripts.runs.output import OutputFolder
+from cclqr_gym.simulators.checked import SimulatorError
 
 from . import learners
+from .outcome import Outcome, delivered, outcome
 
 
-def train(folder: OutputFolder, problem: Problem, settings: learners.Settings) -> Any:
+def train(folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings) -> Any:
     """Fill the folder, and return the learner, or None if it was interrupted."""
     from stable_baselines3.common.logger import Logger
 
@@ -31,21 +36,29 @@ def train(folder: OutputFolder, problem: Problem, settings: learners.Settings) -
     vars(model).update(overtime=settings.overtime(problem))  # a resumed run may have a new budget
     folder.claim(checkpoints.LATEST, checkpoints.PREVIOUS, events)
     model.set_logger(Logger(None, [curves, EventFile(folder.path / events, model.num_timesteps + 1)]))
-    callback, start = ProgressCallback(folder.path, curves, steps), time.monotonic()
+    pool = problem.pool if isinstance(problem, Simulation) else None
+    if pool is not None:
+        pace = f"{float(f'{pool.speed:.2g}'):,.10g} steps a second in {pool.copies} process(es)"
+        left = max(steps - model.num_timesteps, 0)
+        print(f"{pool.name} takes {pace}: {left:,} will need about {duration(left / pool.speed)}", flush=True)
+    callback, start = ProgressCallback(folder.path, curves, steps, pool), time.monotonic()
     try:
         # One thread is fastest on matrices this small, and makes the result independent of the core count.
         with _Interruptible(), callback.progress, threadpool_limits(1):
             model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
             seconds = time.monotonic() - start
             folder.write("model.zip", checkpoints.save(folder.path, model, curves.rows))
-            results = learners.results(problem, settings, model) | {"seconds": seconds}
+            found = outcome(problem, settings, model)
             folder.remove([checkpoints.PREVIOUS])
-            run_folder.finish(folder, problem, learners.delivered(problem, model), results, curves.for_picture())
+            picture = partial(_picture, problem, found, curves.for_picture())
+            run_folder.finish(folder, found.controller, found.results | {"seconds": seconds}, picture)
+    except SimulatorError as error:
+        raise SimulatorError(f"{error}. Mend it, and repeat the command with --resume to go on") from None
     except KeyboardInterrupt:
         if not curves.rows:
             print("interrupted before the first update", file=sys.stderr)
             return None
-        folder.write("controller.json", json_bytes(learners.delivered(problem, model).to_dict()))
+        folder.write("controller.json", json_bytes(delivered(problem, model).to_dict()))
         print(
             f"interrupted at {model.num_timesteps:,} steps. {folder.path / 'controller.json'} holds the unchecked "
             "controller so far; repeat the command with --resume, and without --overwrite, to go on",
@@ -53,6 +66,15 @@ def train(folder: OutputFolder, problem: Problem, settings: learners.Settings) -
         )
         return None
     return model
+
+
+def _picture(plant: Problem | Simulation, found: Outcome, curves: Any) -> Any:
+    from cclqr_gym.scripts.runs.summary import simulator_summary, summary
+
+    if isinstance(plant, Simulation):
+        assert found.stretch is not None
+        return simulator_summary(plant.pool.objective, found.stretch, curves)
+    return summary(plant, found.controller, curves)
 
 
 class _Interruptible:

@@ -19,14 +19,18 @@ from . import learners
 RESULTS = ("cost", "risk", "basis", "lam", "converged", "verdict", "steps", "check_steps", "setbacks", "seconds")
 
 
-def report(folder: Path, settings: learners.Settings, reference: ExactReference) -> int:
-    """Print a finished run. Raises `InfeasibleError` if its delta was not met."""
+def report(folder: Path, settings: learners.Settings, reference: ExactReference | None) -> int:
+    """Print a finished run. A simulator has no `reference`. Raises `InfeasibleError` if delta was not met."""
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
     if results.get("history"):
         print(f"The controller keeps the readings and inputs of {results['history']} past step(s); see --history.")
     print_controller(controller, folder)
-    _print_comparison(settings, reference, controller, results)
+    if reference is None:
+        print_table(["", "cost", "risk", ""], [[settings.algo.upper(), *cells(results)]])
+        print()
+    else:
+        _print_comparison(settings, reference, controller, results)
     checks = f", and {results['check_steps']:,} more for checks," if results["check_steps"] else ""
     effort = f"{results['steps']:,} steps{checks} in {results['seconds']:.1f} s"
     if results["converged"]:
@@ -56,7 +60,7 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference)
     if results["basis"] == "diverges" or results.get("status") == "unstable":
         raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
     if verdict is not None and not verdict["met"]:
-        raise InfeasibleError(f"delta was not shown to be met. {_remedy(reference)}")
+        raise InfeasibleError(f"delta was not shown to be met. {_remedy(reference, settings.affine, verdict)}")
     return 0
 
 
@@ -88,7 +92,9 @@ def _print_comparison(
     print(" ".join(notes) + "\n" * bool(notes))
 
 
-def _remedy(reference: ExactReference) -> str:
-    if reference.is_exact and isinstance(reference.design, InfeasibleError):
+def _remedy(reference: ExactReference | None, affine: bool, verdict: dict[str, Any]) -> str:
+    if reference is None and verdict.get("reason"):
+        return verdict["reason"][:1].upper() + verdict["reason"][1:]
+    if reference is not None and reference.is_exact and isinstance(reference.design, InfeasibleError):
         return f"By the model, {reference.design}"
-    return f"Try more --steps with --resume, {'' if reference.affine else '--affine, '}or a larger delta"
+    return f"Try more --steps with --resume, {'' if affine else '--affine, '}or a larger delta"

@@ -2,6 +2,7 @@
 
 from cclqr_gym import InputError, Problem
 from cclqr_gym.core.storage import read_json
+from cclqr_gym.scripts.common.simulation import SimulatedTask
 from cclqr_gym.scripts.runs import checkpoints, run_folder
 from cclqr_gym.scripts.runs.output import RUN_DRAFT, OutputFolder
 
@@ -9,7 +10,7 @@ from .learners import Settings
 
 
 def workplace(
-    folder: OutputFolder, problem: Problem, settings: Settings, resume: bool, overwrite: bool
+    folder: OutputFolder, problem: Problem | SimulatedTask, settings: Settings, resume: bool, overwrite: bool
 ) -> OutputFolder:
     """`folder` or its draft, described as this run and holding the checkpoint to go on from, if there is one."""
     draft = folder.draft(RUN_DRAFT)
@@ -29,6 +30,14 @@ def workplace(
     return where
 
 
+def earlier_steps(folder: OutputFolder) -> int | None:
+    """The steps of the run that is there to resume. A simulator's speed would give others each time."""
+    for each in (folder.draft(RUN_DRAFT), folder):
+        if each is not None and (each.path / "run.json").exists():
+            return _stored_settings(each).steps
+    return None
+
+
 def _stored_settings(folder: OutputFolder) -> Settings:
     stored = read_json(folder.path / "run.json", run_folder.FORMAT, ("command", "settings"))
     if stored["command"] != "train":
@@ -39,12 +48,14 @@ def _stored_settings(folder: OutputFolder) -> Settings:
         raise InputError(f"{folder.path / 'run.json'} is damaged: its settings are not those of a run") from None
 
 
-def _objection(folder: OutputFolder, problem: Problem, settings: Settings) -> str:
+def _objection(folder: OutputFolder, problem: Problem | SimulatedTask, settings: Settings) -> str:
     """Why a folder's run is not this one, or nothing."""
     try:
         before = _stored_settings(folder)
     except InputError as error:
         return str(error)
+    if before.init != settings.init:
+        return f"{folder.path} was run with another --init, or none; resume it with the same flags"
     for key, value in settings.model_dump(exclude={"steps"}).items():
         if (found := getattr(before, key)) != value:
             return f"{folder.path} was run with {key} = {found}, not {value}; resume it with the same flags"
@@ -55,7 +66,9 @@ def _objection(folder: OutputFolder, problem: Problem, settings: Settings) -> st
     return ""
 
 
-def _resumed(earlier: OutputFolder, folder: OutputFolder, problem: Problem, settings: Settings) -> OutputFolder:
+def _resumed(
+    earlier: OutputFolder, folder: OutputFolder, problem: Problem | SimulatedTask, settings: Settings
+) -> OutputFolder:
     finished, described = ((earlier.path / name).exists() for name in ("results.json", "problem.json"))
     longer = _stored_settings(earlier).steps != settings.steps
     if finished and not longer:

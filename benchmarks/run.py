@@ -15,6 +15,8 @@ SECTIONS = (
     "generator",
     "learners",
     "sensors",
+    "sysid",
+    "simulators",
     "fit",
     "fit_memory",
 )

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cclqr_gym import Controller, InputError, Problem, evaluate, solve
-from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.formatting import numbers, percent, round_count
 from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.core.storage import plain
 from cclqr_gym.core.validation import choice
@@ -118,8 +118,8 @@ def _on_simulator(
     with Simulation(task, args.workers) as simulation:
         simulation.find_operating_input()
         usual = min(max(SIMULATOR_SECONDS * simulation.pool.speed, MIN_SIMULATOR_STEPS), STEPS)
-        found = assess(simulation, controllers, args.steps or int(float(f"{usual:.1g}")), args.seed)
-    return controllers, [evaluation for evaluation, *_ in found]
+        found = assess(simulation, controllers, args.steps or round_count(usual), args.seed)
+    return controllers, [each.evaluation for each in found]
 
 
 def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: argparse.Namespace) -> Any:

@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
     keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
-    keys = keys[:1] if method == "sysid" else keys
+    keys = ["steps", "test_steps"] if method == "sysid" else keys
     keys += ["history"] * (args.history is not None)
     return Job(
         method=method,

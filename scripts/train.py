@@ -17,7 +17,7 @@ from cclqr_gym.scripts.runs.output import OutputFolder, open_output
 from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.loop import train
 from cclqr_gym.scripts.training.report import report
-from cclqr_gym.scripts.training.resuming import earlier_steps, workplace
+from cclqr_gym.scripts.training.resuming import require_room, with_earlier_steps, workplace
 from cclqr_gym.scripts.training.starting import start_settings
 
 
@@ -48,6 +48,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError("--workers is for --simulator; a problem's own plant is fastest on one core")
         return _run(args, plant, learners.Settings(**given).checked(plant))
     settings = learners.Settings.model_validate(given | {"simulator": plant.simulator}).checked(plant)
+    if args.out and not args.resume:  # before a slow simulator has taken any steps
+        with open_output(args.out) as folder:
+            require_room(folder, plant, False, args.overwrite)
     with Simulation(plant, args.workers) as simulation:
         simulation.find_operating_input()
         return _run(args, simulation, settings)
@@ -59,8 +62,7 @@ def _run(args: argparse.Namespace, plant: Problem | Simulation, settings: learne
         settings = settings.model_copy(update=start_settings(args.init, problem, settings.history, settings.affine))
     with _open_folder(args, plant, settings) as folder:
         if isinstance(plant, Simulation):
-            steps = settings.steps or (earlier_steps(folder) if args.resume else None)
-            settings = settings.model_copy(update={"steps": steps}).at_speed(plant.pool.speed)
+            settings = (with_earlier_steps(settings, folder) if args.resume else settings).at_speed(plant.pool.speed)
         where = workplace(folder, plant, settings, args.resume, args.overwrite)
         goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(plant.deltas)}"
         print(f"{settings.algo.upper()} on {plant.name}, {goal}, seed {settings.seed}, into {folder.path}", flush=True)

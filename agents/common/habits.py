@@ -21,6 +21,7 @@ ON_POLICY = {
 _ROUNDS = "it fits a model to all its samples and solves for that, in rounds that size themselves. Leave it out"
 MODEL_BASED = dict.fromkeys((*ON_POLICY, "n_steps", "batch_size", "gamma", "gae_lambda"), _ROUNDS)
 MODEL_BASED |= {name: remedy for name, remedy in ON_POLICY.items() if remedy == _NOISE}
+MODEL_BASED |= dict.fromkeys(("policy_kwargs", "net_arch"), "the policy is one matrix; give history for memory")
 _BUFFER = "the replay buffer is this package's own, which keeps the violations; give buffer_size to make it smaller"
 OFF_POLICY = {
     "action_noise": _NOISE,

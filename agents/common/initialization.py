@@ -29,6 +29,7 @@ SAMPLES, SAMPLES_PER_STATE = 2048, 50
 TRIAL_SHARE = 1 / 250  # of the budget at most, since a search takes some dozens of trials
 # Trials lengthen, so that a gain which only just fails is seen to before it can run far.
 STABILISING_LENGTHS, CHECKING_LENGTHS = (16, 32, 64, 128, 128, 256), (BURST, 32, 128)
+RUNAWAY = 1e4  # a longer trial of a given gain is not risked if the state would grow by this factor in it
 # Trials that compare rewards are long enough for the state to spread: for exploration, and for gains.
 EXPLORATION_LENGTH, COMPARISON_LENGTH = 32, 128
 # Growth is clearly below or above 1 at this many standard errors: for a found gain, and for the user's.
@@ -304,13 +305,16 @@ def _raise_exploration(sampler: Sampler, K: Array, std: Array) -> Array:
 
 
 def _require_stable(sampler: Sampler, gain: Array, std: Array, offset: Array | None) -> None:
-    for steps in CHECKING_LENGTHS:
+    """A stable loop also grows while its window fills and its transients rise, so moderate growth has to last."""
+    lengths = [steps + 2 * sampler.prior.history for steps in CHECKING_LENGTHS]
+    for steps, longer in zip(lengths, [*lengths[1:], math.inf], strict=True):
         trial = _try(sampler, gain, std, steps, offset)
-        if trial.terminated or trial.growth() < 1 - CONCLUSIVE * trial.standard_error():
+        growth, error = trial.growth(), CONCLUSIVE * trial.standard_error()
+        if trial.terminated or growth < 1 - error:
             return
-        if trial.growth() > 1 + CONCLUSIVE * trial.standard_error() * BURST / steps:
-            growth = "runs away" if trial.diverged else f"grows by a factor of {trial.growth():.4g} a step"
+        if growth > 1 + error * BURST / steps and math.log(growth) * longer > math.log(RUNAWAY):
+            how = "runs away" if trial.diverged else f"grows by a factor of {growth:.4g} a step"
             raise InputError(
-                f"initial_gain does not stabilise the plant: the state {growth}. "
+                f"the gain to start from (initial_gain, or --init) does not stabilise the plant: the state {how}. "
                 "Check its sign (u = -Kx), or leave it out and the learner finds one"
             )

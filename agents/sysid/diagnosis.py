@@ -11,6 +11,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 from .design import design
 from .estimate import Estimate, Goal
 from .experience import Experience
+from .pricing import MAX_LEARNED_WINDOW
 
 SURE = 5.0  # standard errors, since each of many readings is tested after each of many rounds
 ROUND_OFF = 1e-5  # of a reading's spread: an error below this may be that of single precision
@@ -19,7 +20,7 @@ CURVED, GROWN = 0.005, 0.05
 MAX_PAIRED = 10  # readings and inputs, whose products are all tried
 SKEWNESS, KURTOSIS = 0.05, 0.1  # below these a Gaussian's tail is near enough
 WINDOWS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-MAX_WINDOW, MAX_LEARNED_WINDOW = 120, 48  # numbers in it; a cost that is learned has their square for coefficients
+MAX_WINDOW = 120  # numbers in it
 WORTHWHILE = 0.003  # of the cost, which a longer window must save
 OVERFIT = 3  # times its coefficients over its samples: what a design seems to save on the model that it was made for
 

@@ -16,6 +16,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 EXACT = 1e-4  # of the costs' spread: what rounding to single precision leaves unexplained
 MISJUDGED = 1e-3  # the share of steps on which rounding may make a stated limit disagree with the samples
 MAX_NUMBERS = 2**24  # in the regression of the costs
+MAX_LEARNED_WINDOW = 48  # numbers of the window in it, whose square is its count of coefficients
 NOISE_EDGE = 2.5  # noise of unit size in a symmetric matrix has eigenvalues up to twice the root of its size
 MIN_HITS = 10  # on each side, to place a limit
 MAX_LIMIT_SAMPLES = 20_000
@@ -62,7 +63,9 @@ def priced(
     unexplained = costs - np.einsum("ij,ij->i", steps @ cost, steps)
     is_exact = is_cost = not has_penalty and unexplained.std() <= EXACT * costs.std()
     if not is_exact:
-        cost, fitted_lam, is_exact = _fitted_cost(steps, unexplained, hits[:, : count * has_penalty], cost, costs.std())
+        recent, charged = _recent(prior), hits[:, : count * has_penalty]
+        form, fitted_lam, is_exact = _fitted_cost(steps[:, recent], unexplained, charged, costs.std())
+        cost[np.ix_(recent, recent)] += form
         lam, is_cost = fitted_lam if has_penalty else lam, stated is not None and not has_penalty and costs.min() >= 0
     checked = []
     for limit, crossed in zip(limits, hits.T, strict=True):
@@ -92,10 +95,15 @@ def _whitened(rows: Array) -> Array:
     return white
 
 
-def _fitted_cost(
-    steps: Array, unexplained: Array, hits: Array, known: Array, spread: float
-) -> tuple[Array, Array, bool]:
-    """The known cost with what stands out of the rest's noise, the hits' prices, and whether that is all."""
+def _recent(prior: PriorKnowledge) -> Array:
+    """The entries of [x; u; 1] that a learned cost may depend on."""
+    p, m, history = len(prior.reading), len(prior.operating_input), prior.history
+    lags = np.r_[np.arange(history + 1).repeat(p), np.arange(1, history + 1).repeat(m), np.zeros(m + 1)]
+    return np.flatnonzero(lags <= max(MAX_LEARNED_WINDOW // (p + m) - 1, 1))
+
+
+def _fitted_cost(steps: Array, unexplained: Array, hits: Array, spread: float) -> tuple[Array, Array, bool]:
+    """The form that stands out of the unexplained costs' noise, the hits' prices, and whether that is all."""
     to_white = np.vstack([_whitened(steps), np.eye(steps.shape[1])[-1]])
     size = len(to_white)
     i, j = np.triu_indices(size)
@@ -111,7 +119,7 @@ def _fitted_cost(
     is_noise = np.abs(values) < NOISE_EDGE * residual * np.sqrt(size / len(z)) / 2
     form[-1, -1] += values[is_noise].sum()
     form[:-1, :-1] = vectors * np.where(is_noise, 0, values) @ vectors.T
-    return known + to_white.T @ form @ to_white, slopes[len(i) :].clip(0), residual <= EXACT * spread
+    return to_white.T @ form @ to_white, slopes[len(i) :].clip(0), residual <= EXACT * spread
 
 
 def _fitted_limit(outcomes: Array, crossed: Array) -> Limit:

@@ -32,6 +32,8 @@ FIRST_EXPLORATION = 0.2  # of the input that would cost as much as the state doe
 STRAYED = 20.0  # times the spread of the last round, beyond which a loop has run away
 CALM_ROUNDS = 2  # after which the loop counts as held, and earlier samples are dropped
 LOCAL_ROUNDS = 3  # that are kept on a plant that is not linear
+FIRST_BURSTS = 64  # samples without exploration
+BURN_IN = 4  # correlation times: a run that only steers needs less than a test
 UNCLIPPED = 3.5  # deviations from an input's limit, beyond which clipping changes no risk
 
 
@@ -58,13 +60,24 @@ class Rounds:
     def is_held(self) -> bool:
         return self.calm >= CALM_ROUNDS
 
+    @property
+    def burn_in(self) -> int:
+        return self.arrival + math.ceil(BURN_IN * self.correlation_time)
+
     def size(self, most: float) -> float:
         """The samples of the next round."""
         least = max(SAMPLES_PER_COEFFICIENT * sum(self.actor.weights.shape), MIN_SAMPLES)
         return max(least, min(ROUND_GROWTH * self.steps, most))
 
 
-def first_exploration(sampler: Sampler, weights: Array, steps: int) -> Array:
+def first_rounds(sampler: Sampler, weights: Array, given: Array | None) -> Rounds:
+    """Ready to explore around the weights, with a `given` noise or else a cautious one."""
+    steps = 0 if given is not None else max(math.ceil(FIRST_BURSTS / sampler.copies), BURST)
+    std = _first_exploration(sampler, weights, steps) if given is None else given
+    return Rounds(Actor(weights, np.diag(std)), widest=std, steps=steps * sampler.copies)
+
+
+def _first_exploration(sampler: Sampler, weights: Array, steps: int) -> Array:
     """A cautious size for each input's noise, from a few bursts without any. Later rounds correct it quickly."""
     runs, stated = explore(sampler, Actor(weights, None), steps, None)[0], sampler.stated
     p, m, largest = len(sampler.prior.reading), len(weights), max_exploration(sampler)

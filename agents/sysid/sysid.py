@@ -26,10 +26,12 @@ from cclqr_gym.core import validation as check
 from cclqr_gym.problem.arguments import risk_levels
 
 from .estimate import Goal
-from .stages import Plan, Progress, iterate
+from .progress import Plan, Progress
+from .stages import iterate
 
-# The final test's budget on someone else's simulator: a multiple of the steps of learning, and a least.
-TEST_BUDGET, MIN_TEST_BUDGET = 2, 20_000
+# The final test's budget on someone else's simulator: a multiple of the steps of learning, and a least. A test that
+# may go on for long lets the design aim close to delta, and mostly ends early all the same.
+TEST_BUDGET, MIN_TEST_BUDGET = 20, 20_000
 PILOT_SHARE = 1 / 8  # of that, for the run that shows whether the loop is stable
 DOUBT = 1.5  # times the saving that the model's errors make likely, which a true one may well reach
 
@@ -58,6 +60,8 @@ class SysID(OnPolicyAlgorithm):
         affine: Learn an offset too: u = -Kx + offset.
         delta: Ignore the environment's multiplier, and keep the risk within this.
         history: The past steps whose observations and actions the policy sees too. By default the samples decide.
+        test_steps: The most that the final test may take, by default 20 times those of learning. With fewer, the
+            controller keeps further inside delta and costs more.
     """
 
     _state_class = SysIDState
@@ -75,6 +79,7 @@ class SysID(OnPolicyAlgorithm):
         affine: bool = False,
         delta: Any = None,
         history: int | None = None,
+        test_steps: int | None = None,
         seed: int | None = None,
         tensorboard_log: str | None = None,
         verbose: int = 0,
@@ -89,6 +94,7 @@ class SysID(OnPolicyAlgorithm):
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
         )
         self.affine, self.delta = affine, None if delta is None else risk_levels(delta, None)
+        self.test_steps = None if test_steps is None else check.count("test_steps", test_steps)
         self._state = SysIDState(entropy=np.random.SeedSequence(self.seed).entropy)
         if _init_setup_model:
             if self.env is None:
@@ -108,8 +114,8 @@ class SysID(OnPolicyAlgorithm):
     def _setup_training(self, samplers: Samplers) -> None:
         state, sampler, controller = self._state, samplers.training, self.controller
         self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
-        lam = None if sampler.stated is None else sampler.stated.lam.tolist()
-        objective = repr((sampler.prior.task, lam, np.asarray(self.delta).tolist(), self.affine))
+        lam = None if sampler.stated is None or self.delta is not None else sampler.stated.lam.tolist()
+        objective = repr((*self._goal(), lam, self.affine))
         if state.progress is None or objective != state.objective or not self._policy_is_delivered():
             start = Actor.from_law(controller.K, controller.offset, None, sampler.prior).weights
             start[:, -1] *= self.affine
@@ -134,6 +140,8 @@ class SysID(OnPolicyAlgorithm):
         return scalars | {"multiplier/lam": self.lam, "train/history": self.history}
 
     def _test_budget(self, sampler: Sampler) -> float:
+        if self.test_steps is not None:
+            return self.test_steps
         if sampler.fork(0).snapshot() is not None:  # the package's own plant, whose steps cost next to nothing
             return OVERDRAFT / (len(sampler.prior.target) + FIXED_WORK)
         return max(TEST_BUDGET * self._total_timesteps, MIN_TEST_BUDGET)

@@ -245,6 +245,7 @@ class Tuning:
         )
 
     def _coordinates(self, change: Array) -> Array:
+        """Along the directions. Each weight is scaled first, since they are in the user's units."""
         scale = np.abs(self.directions).max(axis=0).ravel() + 1e-300
         return np.linalg.lstsq((self.directions.reshape(-1, change.size) / scale).T, change.ravel() / scale)[0]
 

@@ -21,3 +21,8 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+
+
+def round_count(count: float) -> int:
+    """To two digits, for a number of steps that people will read."""
+    return int(float(f"{count:.2g}"))

@@ -133,6 +133,12 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         help="steps to train for, such as 5e6 (default: to suit the learner, and a simulator's speed)",
     )
     group.add_argument(
+        "--test-steps",
+        type=count,
+        metavar="N",
+        help="the most steps for sysid's final test; fewer make a dearer controller (default: to suit the speed)",
+    )
+    group.add_argument(
         "--history",
         type=_typed(lambda text: check.count("it", text, 0, MAX_HISTORY)),
         metavar="H",

@@ -94,7 +94,7 @@ class Simulation(SimulatedTask):
 
     def find_operating_input(self) -> None:
         """Where the task leaves it out. The experiment is always the same, so every command finds the same input."""
-        from cclqr_gym.agents.sysid.stages import holding_input
+        from cclqr_gym.agents.sysid.operating_input import holding_input
         from cclqr_gym.simulators.objective import TaskObjective
 
         if not self.pool.objective.lacks_operating_input:

@@ -126,7 +126,7 @@ def _on_simulator(task: SimulatedTask, job: Job) -> dict[str, Any]:
         settings = job.settings().checked(plant).at_speed(plant.pool.speed)
         controller, result = _learn(plant, job, settings)
         steps = job.evaluation_steps or max(int(FIGURES_SHARE * settings.budget()), PICTURE_STEPS)
-        found = assess(plant, [controller], steps, job.seed)[0][0]
+        found = assess(plant, [controller], steps, job.seed)[0].evaluation
     result |= {"simulated": {key: getattr(found, key) for key in FIGURES}, "notes": found.caveats}
     return result | {"seconds_per_decision": found.seconds_per_decision, "controller": controller.to_dict()}
 

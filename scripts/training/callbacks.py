@@ -12,13 +12,14 @@ from cclqr_gym.scripts.runs import checkpoints
 from cclqr_gym.simulators.pool import SimulatorPool
 
 from .curves import Curves, cost_and_risk
+from .learners import Settings
 
 CHECKPOINT_SECONDS = 1.0  # no more work than this is worth losing
 CHECKPOINT_SHARE = 0.03  # of the time, at most
 LINES = 5  # of progress, where there is no terminal
 LINE_GROWTH = 1.2  # in overtime they thin out, so that a long run prints only a few more
 OVERTIME = 1.1  # of the budget, which the last batch alone does not reach
-CHECKS, MIN_CHECKED = 2.5, 10_000  # the most steps that the checks take: this multiple of the budget, or of so many
+CHECKS, MIN_CHECKED = 2.5, 10_000  # the checks take about this multiple of the budget, or of so many steps
 
 
 class ProgressCallback(BaseCallback):
@@ -27,9 +28,11 @@ class ProgressCallback(BaseCallback):
     With the `pool` of a simulator it shows the time left too.
     """
 
-    def __init__(self, folder: Path, curves: Curves, total: int, pool: SimulatorPool | None) -> None:
+    def __init__(self, folder: Path, curves: Curves, settings: Settings, pool: SimulatorPool | None) -> None:
         super().__init__()
-        self.folder, self.curves, self.total, self.pool = folder, curves, total, pool
+        self.folder, self.curves, self.pool = folder, curves, pool
+        self.total = total = settings.budget()
+        self.most_checks = settings.test_steps or CHECKS * max(total, MIN_CHECKED)
         columns = BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn()
         self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
         self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
@@ -67,7 +70,7 @@ class ProgressCallback(BaseCallback):
     def _on_training_end(self) -> None:
         status = "checking the controller on fresh simulation"
         if self.pool is not None:
-            status += f", for up to about {duration(CHECKS * max(self.total, MIN_CHECKED) / self.pool.speed)}"
+            status += f", for up to about {duration(self.most_checks / self.pool.speed)}"
             if self.progress.disable:
                 print(status, flush=True)
         self.progress.update(self._task, description=status)

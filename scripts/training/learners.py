@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from cclqr_gym import Controller, InputError, Problem
+from cclqr_gym.core.formatting import round_count
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.prior import NO_INTEGRAL
@@ -20,13 +21,11 @@ ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
 LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_500_000
 SYSID_STEPS = 300_000
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
-SYSID_SECONDS, SIMULATOR_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS, MIN_SIMULATOR_STEPS = (
-    60,
-    120,
-    5000,
-    3 * 10**6,
-    20_000,
-)
+SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 120, 20_000
+SYSID_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS = 60, 5000, 3_000_000
+# SysID's test may take the first of these multiples of its learning that fits the seconds, or else the last. They are
+# far apart, so that the scatter of a measured speed seldom changes a run.
+TEST_MULTIPLES, TEST_SECONDS, MIN_TEST_STEPS = (20, 6, 2), 120, 20_000
 # A run that has not converged goes on for up to a minute or so. Above so many states, steps cost their square.
 MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # NPG fills the compiled rollout's loops. DDPG updates once for each vector step, and so needs fewer copies.
@@ -54,6 +53,7 @@ class Settings(BaseModel):
     step_size: float | None = None
     average: Literal["tail", "best"] | None = None
     history: int | None = None
+    test_steps: int | None = None
     init: dict[str, Any] | None = None
     simulator: str | None = None
 
@@ -64,10 +64,13 @@ class Settings(BaseModel):
 
     def at_speed(self, speed: float) -> "Settings":
         """With the steps for a simulator that takes so many a second, unless they are given."""
-        steps = max(min(SIMULATOR_SECONDS * speed, self.budget()), MIN_SIMULATOR_STEPS)
-        if self.algo == "sysid":
-            steps = max(min(SYSID_SECONDS * speed, MAX_SYSID_STEPS), MIN_SYSID_STEPS)
-        return self.model_copy(update={"steps": self.steps or int(float(f"{steps:.2g}"))})
+        if self.algo != "sysid":
+            usual = max(min(SIMULATOR_SECONDS * speed, self.budget()), MIN_SIMULATOR_STEPS)
+            return self.model_copy(update={"steps": self.steps or round_count(usual)})
+        steps = self.steps or round_count(max(min(SYSID_SECONDS * speed, MAX_SYSID_STEPS), MIN_SYSID_STEPS))
+        multiple = next((each for each in TEST_MULTIPLES if each * steps <= TEST_SECONDS * speed), TEST_MULTIPLES[-1])
+        test_steps = self.test_steps or max(multiple * steps, MIN_TEST_STEPS)
+        return self.model_copy(update={"steps": steps, "test_steps": test_steps})
 
     def overtime(self, problem: Problem | SimulatedTask) -> float:
         """The multiple of the budget that a run may take if it has not converged. Large plants step slowly."""
@@ -89,6 +92,8 @@ class Settings(BaseModel):
             raise InputError(
                 "sysid solves its model, so it takes none of --critic, --step-size, --average and --schedule"
             )
+        if self.algo != "sysid" and self.test_steps:
+            raise InputError("--test-steps is for sysid; the other learners size their tests by --steps")
         if self.algo in ("ddpg", "sysid"):
             return self.model_copy(update={"critic": None})
         return self.model_copy(update={"critic": self.critic or "quadratic", "average": self.average or "tail"})
@@ -119,7 +124,9 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
     env, options = make_env(plant, settings), settings.model_dump(include={"affine", "seed", "history"})
     if settings.algo == "ddpg":
         options |= {"schedule": settings.schedule, "train_freq": max(DDPG_UPDATE_STEPS // env.num_envs, 1)}
-    elif settings.algo != "sysid":
+    elif settings.algo == "sysid":
+        options["test_steps"] = settings.test_steps
+    else:
         options |= settings.model_dump(include={"critic", "step_size", "average", "schedule"}, exclude_none=True)
         options["overtime"] = settings.overtime(plant)
     if settings.init is not None:

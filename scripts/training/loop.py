@@ -41,7 +41,7 @@ def train(folder: OutputFolder, problem: Problem | Simulation, settings: learner
         pace = f"{float(f'{pool.speed:.2g}'):,.10g} steps a second in {pool.copies} process(es)"
         left = max(steps - model.num_timesteps, 0)
         print(f"{pool.name} takes {pace}: {left:,} will need about {duration(left / pool.speed)}", flush=True)
-    callback, start = ProgressCallback(folder.path, curves, steps, pool), time.monotonic()
+    callback, start = ProgressCallback(folder.path, curves, settings, pool), time.monotonic()
     try:
         # One thread is fastest on matrices this small, and makes the result independent of the core count.
         with _Interruptible(), callback.progress, threadpool_limits(1):

@@ -18,9 +18,9 @@ from .learners import Settings
 if TYPE_CHECKING:
     from .learners import AnyLearner
 
-# The run of a simulator that gives the picture, and the cost where no test has: its least steps, and its share of
-# those of learning.
-PICTURE_STEPS, FIGURES_SHARE = 2000, 0.2
+# A last run of a simulator gives the picture, and the figures too where no test has. These are its least steps, and
+# its shares of those of learning.
+PICTURE_STEPS, PICTURE_SHARE, FIGURES_SHARE = 2000, 0.01, 0.2
 FRESH_SEED = 2**32  # beyond those that a user can give, so that `evaluate` does not meet the same noise
 
 
@@ -70,7 +70,7 @@ def _on_simulator(plant: Simulation, settings: Settings, controller: Controller,
 
     verdict = results["verdict"]
     is_tested = verdict is not None and not verdict["reason"]
-    steps = max(PICTURE_STEPS, int(FIGURES_SHARE * results["steps"]) * (not is_tested))
+    steps = max(PICTURE_STEPS, int((PICTURE_SHARE if is_tested else FIGURES_SHARE) * results["steps"]))
     ((found, stretch, taken),) = assess(plant, [controller], steps, FRESH_SEED + settings.seed)
     figures = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci")} | {"notes": found.caveats}
     if is_tested and not found.diverged:
@@ -79,9 +79,10 @@ def _on_simulator(plant: Simulation, settings: Settings, controller: Controller,
         "basis": "diverges" if found.diverged else "simulated",
         "gap": None,
         "simulator": plant.simulator,
+        "operating_input": plant.outline.operating_input,
+        "steps": results["steps"] + plant.steps,
+        "check_steps": results["check_steps"] + taken,
     }
-    more |= {"steps": results["steps"] + plant.steps, "check_steps": results["check_steps"] + taken}
-    more["operating_input"] = plant.outline.operating_input
     results = _unless(results, "in a further run", "the loop diverged" * found.diverged)
     return Outcome(controller, figures | results | more, stretch)
 

@@ -51,7 +51,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
             f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
         )
     for note in results.get("notes", ()):
-        print(f"Note: {note}.")
+        if verdict is None or note != verdict.get("reason"):
+            print(f"Note: {note}.")
     print(f"The controller and its picture are in {folder}")
     print(
         f"Curves: tensorboard --logdir {folder.parent if folder.parent == run_folder.RUNS else folder}",
@@ -60,7 +61,9 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
     if results["basis"] == "diverges" or results.get("status") == "unstable":
         raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
     if verdict is not None and not verdict["met"]:
-        raise InfeasibleError(f"delta was not shown to be met. {_remedy(reference, settings.affine, verdict)}")
+        is_explained = reference is None and verdict.get("reason")
+        remedy = "" if is_explained else f". {_remedy(reference, settings.affine)}"
+        raise InfeasibleError(f"delta was not shown to be met{remedy}")
     return 0
 
 
@@ -92,9 +95,7 @@ def _print_comparison(
     print(" ".join(notes) + "\n" * bool(notes))
 
 
-def _remedy(reference: ExactReference | None, affine: bool, verdict: dict[str, Any]) -> str:
-    if reference is None and verdict.get("reason"):
-        return verdict["reason"][:1].upper() + verdict["reason"][1:]
+def _remedy(reference: ExactReference | None, affine: bool) -> str:
     if reference is not None and reference.is_exact and isinstance(reference.design, InfeasibleError):
         return f"By the model, {reference.design}"
     return f"Try more --steps with --resume, {'' if affine else '--affine, '}or a larger delta"

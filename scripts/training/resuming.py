@@ -20,22 +20,28 @@ def workplace(
         if all(objections):
             raise InputError(objections[0])
         return _resumed(earlier[objections.index("")], folder, problem, settings)
-    remedy = "It has no run.json to resume from; add" if resume else "Add --resume or"
-    keeps = run_folder.require_room(
-        folder, "train", overwrite, problem, f"{remedy} --overwrite, or choose another --out"
-    )
-    old = run_folder.old_run(folder)
+    keeps, old = require_room(folder, problem, resume, overwrite), run_folder.old_run(folder)
     where = folder.new_draft(RUN_DRAFT, old, keeps) if old or draft else folder
     run_folder.describe(where, "train", settings.model_dump(), None if keeps and where is folder else problem)
     return where
 
 
-def earlier_steps(folder: OutputFolder) -> int | None:
-    """The steps of the run that is there to resume. A simulator's speed would give others each time."""
+def require_room(folder: OutputFolder, problem: Problem | SimulatedTask, resume: bool, overwrite: bool) -> list[str]:
+    """Refuse a folder that a new run may not write. It returns the user's files that serve as the run's."""
+    remedy = "It has no run.json to resume from; add" if resume else "Add --resume or"
+    remedy += " --overwrite, or choose another --out"
+    return run_folder.require_room(folder, "train", overwrite, problem, remedy)
+
+
+def with_earlier_steps(settings: Settings, folder: OutputFolder) -> Settings:
+    """With the steps of the run that is there to resume, since a simulator's speed would give others each time."""
     for each in (folder.draft(RUN_DRAFT), folder):
         if each is not None and (each.path / "run.json").exists():
-            return _stored_settings(each).steps
-    return None
+            if settings.steps not in (None, (before := _stored_settings(each)).steps):
+                break
+            test_steps = settings.test_steps or before.test_steps
+            return settings.model_copy(update={"steps": before.steps, "test_steps": test_steps})
+    return settings
 
 
 def _stored_settings(folder: OutputFolder) -> Settings:
@@ -56,7 +62,8 @@ def _objection(folder: OutputFolder, problem: Problem | SimulatedTask, settings:
         return str(error)
     if before.init != settings.init:
         return f"{folder.path} was run with another --init, or none; resume it with the same flags"
-    for key, value in settings.model_dump(exclude={"steps"}).items():
+    budgets = {"steps", "test_steps"} if settings.steps != before.steps else set()
+    for key, value in settings.model_dump(exclude=budgets).items():
         if (found := getattr(before, key)) != value:
             return f"{folder.path} was run with {key} = {found}, not {value}; resume it with the same flags"
     if (folder.path / "problem.json").exists() and not run_folder.states(folder, problem):

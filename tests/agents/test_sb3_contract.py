@@ -13,19 +13,19 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNorma
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cclqr_gym import InputError, score
-from cclqr_gym.agents import GNPG, NPG, LinearDDPG
+from cclqr_gym.agents import GNPG, NPG, LinearDDPG, SysID
 from cclqr_gym.agents.common.sampling.batched import BatchedSampler
 from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"
-every = pytest.mark.parametrize("algorithm", [NPG, GNPG, LinearDDPG])
+every = pytest.mark.parametrize("algorithm", [NPG, GNPG, LinearDDPG, SysID])
 
 
 def trained(algorithm, seed=0, env=None, callback=None, **options):
     quick = {"learning_starts": 500, "batch_size": 32} if algorithm is LinearDDPG else {}
     model = algorithm("LinearPolicy", env or gym.make_vec(ID, 32), seed=seed, **quick | options)
-    return model.learn(3200 if quick else 60_000, callback)
+    return model.learn(3200 if quick or algorithm is SysID else 60_000, callback)
 
 
 @every
@@ -91,7 +91,9 @@ def test_a_callback_can_stop_the_run(algorithm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algorithm", "steps", "bound"), [(NPG, 6e5, 1.02), (GNPG, 6e5, 1.02), (LinearDDPG, 2e5, 1.3)])
+@pytest.mark.parametrize(
+    ("algorithm", "steps", "bound"), [(NPG, 6e5, 1.02), (GNPG, 6e5, 1.02), (LinearDDPG, 2e5, 1.3), (SysID, 3e4, 1.02)]
+)
 def test_under_vec_normalize_the_policy_takes_normalised_observations(algorithm, steps, bound, uav, tmp_path):
     env = VecNormalize(ChanceConstrainedLQRVecEnv(64))
     algorithm("LinearPolicy", env, seed=0).learn(steps).save(tmp_path / "model")

@@ -157,12 +157,12 @@ def unknown_verdict(delta: Array, reason: str) -> Verdict:
 def verdict_of(test: Measurement, delta: Array, burn_in: int, correlation_time: float, doubt: float) -> Verdict:
     """The bounds that a measurement gives, with that chance of being wrong."""
     bound, tail = np.ones_like(test.risk), doubt / len(test.risk)
-    if not (reason := _why_unknown(test, burn_in, correlation_time)):
+    if not (reason := why_unknown(test, burn_in, correlation_time)):
         bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])
     return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason, test.cost)
 
 
-def _why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:
+def why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:
     """Why a test shows nothing of the long-run risk, or nothing if it does."""
     settling = f"the loop needs about {BURN_IN * correlation_time:,.0f} steps to forget its start"
     if test.diverged:

@@ -1,0 +1,128 @@
+"""Simulators as users write them, for `--simulator plants.py:NAME`. Most are x' = x + u + w."""
+
+import os
+import random
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+PLANTS = Path(__file__)
+TASK = {"outputs": ["x"], "inputs": ["u"], "Q": 1, "R": 1, "constraints": {"output": "x", "upper": 2, "delta": 0.05}}
+
+
+class Plain(gym.Env):
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    action_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    total = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.age = 0.0, 0
+        return self.reading(), {}
+
+    def step(self, action):
+        self.x, self.age, self.total = self.following(float(action[0])) + self.noise(), self.age + 1, self.total + 1
+        return self.reading(), 123.0, self.has_failed(), self.is_over(), {"age": self.age}
+
+    def following(self, u):
+        return self.x + u
+
+    def noise(self):
+        return self.np_random.standard_normal()
+
+    def reading(self):
+        return np.array([self.x], np.float32)
+
+    def has_failed(self):
+        return False
+
+    def is_over(self):
+        return False
+
+
+gym.register("Plain-v0", Plain, max_episode_steps=5)
+
+
+def registered():
+    return gym.make("Plain-v0")
+
+
+class Leaking(Plain):
+    """The input 2 holds it at 10."""
+
+    def following(self, u):
+        return 0.8 * self.x + u
+
+
+class Lagging(Plain):
+    """Its input arrives a step late, which the reading does not show."""
+
+    def following(self, u):
+        late, self.late = self.late if self.age else 0.0, u
+        return self.x + late
+
+
+class Brief(Plain):
+    def is_over(self):
+        return self.age >= 4
+
+
+class Episodic(Plain):
+    def is_over(self):
+        return self.age >= 200
+
+
+class Failing(Plain):
+    def has_failed(self):
+        return abs(self.x) > 3
+
+
+class Silent(Plain):
+    def noise(self):
+        return np.sin(self.age)
+
+
+class Legacy(Plain):
+    def noise(self):
+        return random.gauss(0, 1)
+
+
+class SelfSeeded(Plain):
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def noise(self):
+        return self.rng.standard_normal()
+
+
+class Fragile(Plain):
+    """It raises after as many steps as the file `broken` says."""
+
+    def __init__(self):
+        self.most = int(Path("broken").read_text()) if Path("broken").exists() else np.inf
+
+    def noise(self):
+        if self.total > self.most:
+            raise ZeroDivisionError("no flow")
+        return super().noise()
+
+
+class Undefined(Plain):
+    def noise(self):
+        return np.nan if self.age == 3 else 0.0
+
+
+class Wide(Plain):
+    def reading(self):
+        return np.zeros(3)
+
+
+class Old(Plain):
+    def step(self, action):
+        return super().step(action)[:4]
+
+
+class Exiting(Plain):
+    def noise(self):
+        os._exit(7)

@@ -1,6 +1,7 @@
 """What happens beside a `train` run: the progress display, and checkpoints."""
 
 import time
+from collections import deque
 from pathlib import Path
 
 from rich.console import Console
@@ -18,6 +19,7 @@ CHECKPOINT_SECONDS = 1.0  # no more work than this is worth losing
 CHECKPOINT_SHARE = 0.03  # of the time, at most
 LINES = 5  # of progress, where there is no terminal
 LINE_GROWTH = 1.2  # in overtime they thin out, so that a long run prints only a few more
+TIMED_UPDATES, TIMED_SHARE = 5, 0.02  # that give the time left, if they took this share of the steps
 OVERTIME = 1.1  # of the budget, which the last batch alone does not reach
 CHECKS, MIN_CHECKED = 2.5, 10_000  # the checks take about this multiple of the budget, or of so many steps
 
@@ -37,9 +39,7 @@ class ProgressCallback(BaseCallback):
         self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
         self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
         self._next_save, self._next_line = 0.0, total / LINES
-
-    def _on_training_start(self) -> None:
-        self._began = time.monotonic(), self.model.num_timesteps
+        self._marks: deque[tuple[float, int]] = deque(maxlen=TIMED_UPDATES)
 
     def _on_step(self) -> bool:
         return True
@@ -59,13 +59,17 @@ class ProgressCallback(BaseCallback):
         status += f"  lam {numbers(lam, 3)}" if lam else ""
         status += "  (not converged yet)" if steps > OVERTIME * self.total else ""
         if self.pool is not None and steps < self.total:
-            pace = (time.monotonic() - self._began[0]) / max(steps - self._began[1], 1)
-            pace = pace if steps - self._began[1] > self.total / LINES / 2 else 1 / self.pool.speed
-            status += f"  about {duration(pace * (self.total - steps))} left"
+            status += f"  about {duration((self.total - steps) / self._speed(steps, self.pool))} left"
         self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
         if self.progress.disable and steps >= self._next_line:
             print(status, flush=True)
             self._next_line = max(self._next_line + self.total / LINES, LINE_GROWTH * steps)
+
+    def _speed(self, steps: int, pool: SimulatorPool) -> float:
+        """That of the latest updates, once they are long enough for the learner's own work not to dominate."""
+        self._marks.append((time.monotonic(), steps))
+        (then, before), now = self._marks[0], self._marks[-1][0]
+        return (steps - before) / (now - then) if steps - before > TIMED_SHARE * self.total else pool.speed
 
     def _on_training_end(self) -> None:
         status = "checking the controller on fresh simulation"

@@ -21,6 +21,8 @@ RESULTS = ("cost", "risk", "basis", "lam", "converged", "verdict", "steps", "che
 
 def report(folder: Path, settings: learners.Settings, reference: ExactReference | None) -> int:
     """Print a finished run. A simulator has no `reference`. Raises `InfeasibleError` if delta was not met."""
+    from cclqr_gym.agents.common.checking.delivery import MAX_MARGIN_PRICE
+
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
     if results.get("history"):
@@ -50,6 +52,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
             f"fresh steps, below {percent(verdict['upper_bound'])} with 95 % confidence; "
             f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
         )
+        if verdict["met"] and (price := _margin_price(results)) > MAX_MARGIN_PRICE:
+            print(f"The margin inside delta costs about {percent(price, 2)}. More steps would narrow it.")
     for note in results.get("notes", ()):
         if verdict is None or note != verdict.get("reason"):
             print(f"Note: {note}.")
@@ -65,6 +69,12 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
         remedy = "" if is_explained else f". {_remedy(reference, settings.affine)}"
         raise InfeasibleError(f"delta was not shown to be met{remedy}")
     return 0
+
+
+def _margin_price(results: dict[str, Any]) -> float:
+    """The share of the cost that a risk right on delta would save."""
+    margin = np.subtract(results["verdict"]["delta"], results["risk"])
+    return float(np.sum(np.multiply(results["lam"] or 0, margin)) / results["cost"]) if results["cost"] else 0.0
 
 
 def _print_comparison(

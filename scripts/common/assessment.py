@@ -10,7 +10,8 @@ import numpy as np
 
 from cclqr_gym import Controller
 from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.checking.calibration import BURN_IN, why_unknown
+from cclqr_gym.agents.common.checking import episodes
+from cclqr_gym.agents.common.checking.calibration import BURN_IN, DIVERGED, why_unknown
 from cclqr_gym.agents.common.checking.measurement import Measurement, measure
 from cclqr_gym.agents.common.checking.pilot import Pilot, run_pilot
 from cclqr_gym.agents.common.sampling.pooled import PooledSampler
@@ -22,6 +23,7 @@ from cclqr_gym.envs.simulator import Rollout
 from .simulation import Simulation
 
 PILOT_SHARE = 1 / 2  # of the steps, at most, to find the burn-in
+WIDENED = "the simulator's episodes differ from one another, so the intervals are widened to cover many of them"
 KEPT_SAMPLES = 50_000  # enough for a smooth histogram
 
 
@@ -63,7 +65,10 @@ def assess(simulation: Simulation, controllers: Sequence[Controller], steps: int
         test = measure(sampler, actor, len(simulation.deltas), steps, burn_in)
         run = Rollout.joined(sampler.kept)
         stretch = run.since(min(burn_in, len(run.rewards) // 2))
-        found.append(Assessment(_evaluation(simulation, controller, pilot, test, burn_in), stretch, sampler.taken))
+        evaluation = _evaluation(simulation, controller, pilot, test, burn_in)
+        if not (evaluation.caveats or evaluation.diverged):
+            evaluation = _across_episodes(evaluation, sampler, actor, burn_in, pilot.correlation_time)
+        found.append(Assessment(evaluation, stretch, sampler.taken))
     return found
 
 
@@ -84,6 +89,19 @@ def _evaluation(
     seconds = decision_time(controller, test.last.states[: len(controller.states), :, 0].T)
     figures = cost, cost_ci, risk, np.array(bounds)
     return Evaluation(*figures, diverged, not reason, None, test.steps, test.costs, seconds, notes)
+
+
+def _across_episodes(found: Evaluation, sampler: _Recorder, actor: Actor, burn_in: int, time: float) -> Evaluation:
+    """With intervals that also cover the mean of many episodes, if those differ from one another."""
+    many = episodes.fresh_episodes(sampler, actor, len(found.risk), episodes.SHARE * found.steps, burn_in, time)
+    if many is None or not many.differ:
+        return found
+    if many.has_failed:
+        return replace(found, cost_ci=(0.0, math.inf), risk_ci=0 * found.risk_ci + [0, 1], caveats=(DIVERGED,))
+    own = np.vstack([found.cost_ci, found.risk_ci])
+    theirs = np.array([mean_interval(many.costs), *(risk_interval(each, many.length, time) for each in many.shares)])
+    both = np.column_stack([np.minimum(own, theirs)[:, 0], np.maximum(own, theirs)[:, 1]])
+    return replace(found, cost_ci=(both[0, 0], both[0, 1]), risk_ci=both[1:], caveats=(WIDENED,))
 
 
 def _prepared(simulation: Simulation, controller: Controller) -> tuple[_Recorder, Actor]:

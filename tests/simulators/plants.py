@@ -63,6 +63,22 @@ class Lagging(Plain):
         return self.x + late
 
 
+class Loaded(Plain):
+    """Each episode has a steady load of its own."""
+
+    def noise(self):
+        self.load = self.load if self.age else self.np_random.normal(0, 0.4)
+        return self.load + super().noise()
+
+
+class Wandering(Plain):
+    """Its load takes a hundred steps to change."""
+
+    def noise(self):
+        self.load = 0.99 * self.load + self.np_random.normal(0, 0.03) if self.age else 0.0
+        return self.load + super().noise()
+
+
 class Brief(Plain):
     def is_over(self):
         return self.age >= 4

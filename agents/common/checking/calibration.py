@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,17 @@ from cclqr_gym.core.api import public
 from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
 
+from . import episodes
 from .measurement import Measurement, measure
 from .pilot import IDENTICAL_RUNS, repetitions
 from .sensitivity import RiskSensitivity
 
 DIVERGED = "the loop diverged in the test, or its simulator ended an episode as failed"
+EPISODES_DIFFER = (
+    "the simulator's episodes differ from one another, as if a reset drew a load or a parameter, and over many of them "
+    "the risk may be above delta. Let it truncate its episodes, so that the learner meets many draws"
+)
+EPISODE_LOOKS, EPISODE_GROWTH = 3, 4  # longer episodes may prove alike, or else narrow their own bound
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
 # A controller that fails its test within this share of delta is trimmed and tested once more. That test has only this
 # part of the doubt, and so needs a wider margin.
@@ -117,11 +124,12 @@ def calibrate(
         # A loop that has not settled shows too little risk, and so the trim loosens it: perhaps until it is unstable.
         return untrimmed, replace(verdict, risk=first.risk, steps=first.steps, cost=first.cost)
     if verdict.met or verdict.reason or not trim or (test.risk > (1 + NEAR_MISS) * delta).any():
-        return actor, verdict
+        return actor, across_episodes(verdict, sampler, actor, burn_in, correlation_time, budget)
     sensitivity.trust_radius *= LAST_SHRINK
     second = actor.moved(sensitivity.correction(_excess(test, delta, margin + SECOND_MARGIN, steps), lam)[0])
     test = settled(second, steps)
     its_verdict = verdict_of(test, delta, burn_in, correlation_time, SECOND_DOUBT)
+    its_verdict = across_episodes(its_verdict, sampler, second, burn_in, correlation_time, budget)
     return (second, its_verdict) if its_verdict.met else (actor, verdict)
 
 
@@ -160,6 +168,31 @@ def verdict_of(test: Measurement, delta: Array, burn_in: int, correlation_time: 
     if not (reason := why_unknown(test, burn_in, correlation_time)):
         bound = np.array([risk_interval(share, test.length, 2 * correlation_time, tail)[1] for share in test.shares])
     return Verdict(bool((bound <= delta).all()), delta + 0 * bound, test.risk, bound, test.steps, reason, test.cost)
+
+
+def across_episodes(
+    verdict: Verdict, sampler: Sampler, actor: Actor, burn_in: int, correlation_time: float, budget: float
+) -> Verdict:
+    """A verdict from a few long runs stands if fresh episodes are alike. Otherwise those must keep delta too."""
+    if not verdict.met:
+        return verdict
+    steps, count = episodes.SHARE * verdict.steps, len(verdict.delta)
+    for _ in range(EPISODE_LOOKS):
+        found = episodes.fresh_episodes(sampler, actor, count, steps, burn_in, correlation_time)
+        if found is None or not found.differ:
+            return verdict
+        if found.has_failed:
+            return replace(verdict, met=False, upper_bound=np.ones(count), reason=DIVERGED)
+        tail = (1 - CONFIDENCE) / EPISODE_LOOKS / count
+        bound = np.array(
+            [risk_interval(shares, found.length, 2 * correlation_time, tail)[1] for shares in found.shares]
+        )
+        figures: Any = {"risk": found.shares.mean(axis=1), "steps": found.steps, "cost": float(found.costs.mean())}
+        if (bound <= verdict.delta).all():
+            return replace(verdict, **figures, upper_bound=np.maximum(bound, verdict.upper_bound))
+        if (steps := EPISODE_GROWTH * found.steps) > budget:
+            break
+    return replace(verdict, **figures, met=False, upper_bound=np.ones(count), reason=EPISODES_DIFFER)
 
 
 def why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:

@@ -9,7 +9,7 @@ from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
 
-from .calibration import BURN_IN, CONFIDENCE, MIN_BURN_IN, Verdict, unknown_verdict, verdict_of
+from .calibration import BURN_IN, CONFIDENCE, MIN_BURN_IN, Verdict, across_episodes, unknown_verdict, verdict_of
 from .measurement import REPLICAS, measurements
 from .pilot import IDENTICAL_RUNS, Pilot, repetitions
 
@@ -47,4 +47,4 @@ def sequential_verdict(
         low = [risk_interval(each, test.length, 2 * time, HOPELESS)[0] for each in test.shares]
         if verdict.met or (low > delta).any() or test.diverged or test.terminated or test.cut_short:
             break
-    return verdict
+    return across_episodes(verdict, sampler, actor, burn_in, time, budget)

@@ -1,0 +1,62 @@
+"""A simulator may draw a load or a parameter at each reset. A few long runs then show only their own draws."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common.multiplier import unpenalised, violations
+from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
+from cclqr_gym.core.validation import Array
+
+from .measurement import REPLICAS
+
+EPISODES, PARTS = 16, 4  # the least episodes, and the parts of each, whose scatter is the measure of chance
+# A part's least length: in correlation times, so that it says little of the next, and in steps, so that a draw shows.
+MIN_PART, MIN_PART_STEPS = 4, 32
+CHANCE = 1e-3  # that episodes which are alike seem to differ
+ROUND_OFF = 1e-6  # of a signal's size: a smaller scatter may be that of single precision
+SHARE = 1 / 4  # of the steps of the long runs
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The mean cost and the shares of violations in `length` steps of each episode, after its burn-in."""
+
+    costs: Array
+    shares: Array  # constraints × episodes
+    length: int
+    differ: bool  # from one another by more than their parts do
+    has_failed: bool
+
+    @property
+    def steps(self) -> int:
+        return len(self.costs) * self.length
+
+
+def fresh_episodes(
+    sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int, correlation_time: float
+) -> Episodes | None:
+    """About that many steps in all. It is None where a long run meets many draws anyway, or there are none to meet."""
+    if sampler.prior.task or sampler.copies >= REPLICAS:
+        return None
+    actor, part = actor.deterministic(), min(steps / EPISODES / PARTS, CHUNK / sampler.copies)
+    part, means = math.ceil(max(part, MIN_PART * correlation_time, MIN_PART_STEPS)), []
+    for _ in range(math.ceil(max(EPISODES, steps / PARTS / part) / sampler.copies)):
+        sampler.reset()
+        first, *parts = (sampler.run(actor, length)[0] for length in (burn_in, *[part] * PARTS))
+        if any(run.diverged.any() or run.terminated.any() for run in (first, *parts)):
+            return Episodes(np.full(2, np.inf), np.ones((count, 2)), part, True, True)
+        if any(run.done.any() for run in (first, *parts)):
+            return None
+        signals = ([-unpenalised(run), *violations(run, count), *run.actions, *run.states[:, 1:]] for run in parts)
+        means.append([np.mean(each, axis=1) for each in signals])
+        constraints = len(violations(first, count))
+    by_part = np.concatenate(means, axis=2)  # parts × signals × episodes
+    whole = by_part.mean(axis=0)
+    within = by_part.var(axis=0, ddof=1).mean(axis=1) + (ROUND_OFF * whole.mean(axis=1)) ** 2
+    freedom = whole.shape[1] - 1, whole.shape[1] * (PARTS - 1)
+    differ = PARTS * whole.var(axis=1, ddof=1) > scipy.special.fdtri(*freedom, 1 - CHANCE / len(whole)) * within
+    return Episodes(whole[0], whole[1 : 1 + constraints], PARTS * part, bool(differ.any()), False)

@@ -27,7 +27,7 @@ class CLQR(LQR):
     """The cheapest u = -Kx (+ offset, if `affine`) whose risks are within delta under Gaussian noise.
 
     Schildbach, Goulart and Morari, "Linear controller design for chance constrained systems" (2015).
-    `method` is "riccati" or the paper's "sdp". `solution` holds the cost, risks, multipliers and caveats.
+    `method` is "riccati" or the paper's "sdp". `solution` holds the cost, the true risks and the multipliers.
     """
 
     def __init__(
@@ -40,5 +40,5 @@ class CLQR(LQR):
 
             self.solution = solve_sdp(self.problem, affine=affine)
         else:
-            self.solution = solve(self.problem, affine=affine)
+            self.solution = solve(self.problem, affine=affine, gaussian=True)
         self.controller = self.solution.controller

@@ -16,10 +16,12 @@ import numpy as np
 from cclqr_gym import Controller, InputError, Problem, score, solve
 from cclqr_gym.core.linalg import factor, lyapunov
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.dual import variance_bound
-from cclqr_gym.exact.optimum import Solution, has_mean, require_linear
+from cclqr_gym.exact.optimum import Solution, require_linear
 from cclqr_gym.exact.scoring import stable_loop
+from cclqr_gym.exact.search.dual import variance_bound
+from cclqr_gym.exact.search.gaussian import has_mean
 from cclqr_gym.exact.signals import Signals
+from cclqr_gym.problem.noise import Gaussian
 from cclqr_gym.problem.plant import Plant
 
 # The program keeps this share below each bound on a variance, so that its tolerance cannot cross one.
@@ -42,7 +44,7 @@ REMEDY = "Use --method riccati"
 def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
     """The cheapest u = -Kx with every risk within its delta, checked by the Lyapunov equation.
 
-    Noise is taken to be Gaussian and inputs unlimited. `Solution.score.caveats` says when that matters.
+    Noise is taken to be Gaussian and inputs unlimited. `Solution.score` has the true risks, or says why not.
 
     Raises:
         InfeasibleError: No gain meets the deltas. It gives the least reachable risk.
@@ -55,7 +57,8 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
         raise InputError(f"the SDP cannot handle noise with a mean. {REMEDY}, which can")
     plant = problem.reduction.plant
     signals, K = Signals(plant), plant.lqr_gain
-    if (score(problem, Controller.from_design(problem)).risk <= problem.deltas).all():
+    still = np.zeros(plant.m), np.zeros((plant.m, plant.m))
+    if (loop := stable_loop(plant, K, *still)) is not None and (loop.risk <= problem.deltas).all():
         return _solution(problem, K, np.zeros(len(problem.deltas)))
 
     limits = zip(signals.lower, signals.upper, problem.deltas, strict=True)
@@ -65,7 +68,7 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
         if left.min() <= 0 or (answer := _program(plant, left, K)) is None:
             break
         K, objective, duals = answer
-        if (loop := stable_loop(plant, K, np.zeros(plant.m), np.zeros((plant.m, plant.m)))) is None:
+        if (loop := stable_loop(plant, K, *still)) is None:
             break
         if (loop.risk <= problem.deltas).all() and abs(loop.cost - objective) <= AGREEMENT * loop.cost:
             # A dual prices a variance and lam a risk. An interior-point dual is never quite zero.
@@ -73,7 +76,7 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
             binding = loop.variance > (1 - BINDING) * bounds
             return _solution(problem, K, np.divide(duals, slopes, out=np.zeros(len(duals)), where=binding))
 
-    solve(problem)  # raises InfeasibleError, with the least reachable risk, if that is the cause
+    solve(problem, gaussian=True)  # raises InfeasibleError, with the least reachable risk, if that is the cause
     if (signals.upper < 0).any() or (signals.lower > 0).any():
         raise InputError(f"the SDP cannot handle a set point that lies beyond a limit. {REMEDY}, which can")
     raise InputError(f"the SDP solver failed on this problem: it gave no answer that checks out. {REMEDY}")
@@ -81,7 +84,7 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
 
 def _solution(problem: Problem, K: Array, lam: Array) -> Solution:
     controller = Controller.from_design(problem, K)
-    return Solution(controller, score(problem, controller), lam)
+    return Solution(controller, score(problem, controller), lam, local=not isinstance(problem.noise, Gaussian))
 
 
 class _Units:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cclqr_gym import Problem
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.exact.scoring import closed_loop
 
 Row = tuple[str, str, str, str]

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from cclqr_gym import InputError, Problem
-from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
+from cclqr_gym.core.linalg import lyapunov, spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 
 SEEDS = range(4000, 4050)  # none was used while the learners were developed
 KINDS = ("plain", "unstable", "slow", "finely sampled", "badly scaled")

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "controllers",
         nargs="+",
         metavar="CONTROLLER",
-        help="lqr, clqr, mpc, a run folder or a controller.json",
+        help="lqr, clqr (the paper's Gaussian design), mpc, a run folder or a controller.json",
     )
     parser.add_argument(
         "--lam",
@@ -101,7 +101,7 @@ def _plant(args: argparse.Namespace, runs: list[Path]) -> Problem | SimulatedTas
 def _on_model(problem: Problem, names: list[str], args: argparse.Namespace) -> tuple[list[Any], list[Evaluation]]:
     if args.workers:
         raise InputError("--workers is for --simulator")
-    optimum = functools.cache(lambda: solve(problem, affine=args.affine))
+    optimum = functools.cache(lambda: solve(problem, affine=args.affine, gaussian=True))
     policies = [_policy(name, problem, optimum, args) for name in names]
     steps, burn_in = args.steps or (MPC_STEPS if "mpc" in names else STEPS), burn_in_steps(problem, policies)
     return policies, [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]

@@ -13,7 +13,9 @@ from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.exact.descent import descend
 from cclqr_gym.exact.optimum import Solution
+from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.problem.arguments import multipliers
+from cclqr_gym.problem.noise import Gaussian
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.console import warn
@@ -48,11 +50,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="riccati",
         help="a search over Riccati equations (the default), the paper's SDP, or its known-model policy gradient",
     )
+    parser.add_argument(
+        "--gaussian",
+        action="store_true",
+        help="the paper's design, which takes any noise for a Gaussian; every other --method implies it",
+    )
     options.add_out(parser, "print only")
 
 
 def run(args: argparse.Namespace) -> int:
     problem = load_problem(args.problem).with_delta(args.delta)
+    args.gaussian |= args.method != "riccati"
     with open_output(args.out) if args.out else nullcontext() as folder:
         keeps = run_folder.require_room(folder, "solve", args.overwrite, problem) if folder else []
         solution = _solution(problem, args)
@@ -62,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         _print_solution(problem, args, solution, figures)
         if folder:
             with run_folder.replacing(folder, keeps) as draft:
-                settings = {key: getattr(args, key) for key in ("method", "lam", "affine")}
+                settings = {key: getattr(args, key) for key in ("method", "lam", "affine", "gaussian")}
                 run_folder.describe(draft, "solve", settings, problem)
                 results = figures | {"lam": solution.lam, "caveats": solution.score.caveats, "local": solution.local}
                 run_folder.finish_design(draft, problem, solution.controller, results)
@@ -70,19 +78,31 @@ def run(args: argparse.Namespace) -> int:
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
     if figures.get("delta_status", MET) != MET:
-        _report_doubt(problem, figures)
+        _report_doubt(problem, figures, _is_mistaken(problem, args))
     return 0
 
 
-def _report_doubt(problem: Problem, figures: dict[str, Any]) -> None:
+def _is_mistaken(problem: Problem, args: argparse.Namespace) -> bool:
+    """Whether the design takes the noise for a Gaussian, which it is not."""
+    return args.gaussian and not isinstance(problem.noise, Gaussian)
+
+
+def _solved(problem: Problem, args: argparse.Namespace, affine: bool = False) -> Solution:
+    return solve(problem, lam=args.lam, affine=affine or args.affine, gaussian=args.gaussian)
+
+
+def _report_doubt(problem: Problem, figures: dict[str, Any], is_mistaken: bool) -> None:
     """Say that a design which had to approximate has missed delta, or may have."""
     risk, delta = percent(figures["risk"], 3), percent(problem.deltas)
     remedy = "Use train, which needs none of its assumptions"
+    if is_mistaken:
+        remedy = f"The noise is {problem.noise.law}: use solve without --gaussian and --method"
     if figures["delta_status"] == UNCONFIRMED:
         bound = percent(figures["risk_ci"][:, 1], 3)
         warn(f"simulation cannot tell whether delta = {delta} is kept: the risk may be as high as {bound}. {remedy}")
         return
-    message = f"the design's simulated risk is {risk}, above delta = {delta}. {remedy}"
+    basis = "true" if figures["basis"] == "exact" else "simulated"
+    message = f"the design's {basis} risk is {risk}, above delta = {delta}. {remedy}"
     if figures["delta_status"] == MISSED:
         raise InfeasibleError(message)
     warn(message)
@@ -90,7 +110,7 @@ def _report_doubt(problem: Problem, figures: dict[str, Any]) -> None:
 
 def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     if args.method == "riccati":
-        return solve(problem, lam=args.lam, affine=args.affine)
+        return _solved(problem, args)
     if args.affine:
         raise InputError(f"--method {args.method} finds linear gains only; leave it out to use --affine")
     if args.method == "sdp":
@@ -100,7 +120,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
 
         return solve_sdp(problem)
     # For a delta, the multiplier comes from the Riccati search, and the gradient method must then arrive there.
-    reference = solve(problem, lam=args.lam)
+    reference = _solved(problem, args)
     lam = multipliers(reference.lam, len(problem.constraints))
     K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
     found = score(problem, controller := Controller.from_design(problem, K))
@@ -119,9 +139,12 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     print(f"{problem.name}, {goal}, by {args.method}\n")
     print_controller(solution.controller, args.out)
     base, design = performance(problem, lqr(problem)), solution.score
-    rows = [["CLQR", *cells(figures)], [lqr_name(problem), *cells(base)]]
-    if design.caveats:
-        rows.insert(1, ["CLQR, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
+    name = "CLQR" if args.gaussian or isinstance(problem.noise, Gaussian) else "design"
+    rows = [[name, *cells(figures)], [lqr_name(problem), *cells(base)]]
+    if _is_mistaken(problem, args) and (loop := closed_loop(problem, solution.controller)) is not None:
+        rows.insert(1, [f"{name}, were the noise Gaussian", f"{loop.cost:.7g}", percent(loop.risk), "approximate"])
+    elif design.caveats:
+        rows.insert(1, [f"{name}, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
     print_table(["", "cost", "risk", ""], rows)
     print(f"\nMultiplier: {numbers(solution.lam, 6)}")
     if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
@@ -131,21 +154,25 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
             print(f"Slack: {label} is met with room to spare.")
     for caveat in dict.fromkeys((*design.caveats, *figures.get("notes", ()))):
         print(f"Note: {caveat}.")
-    if solution.local:
+    if _is_mistaken(problem, args):
+        print(f"Note: the design assumes Gaussian noise, but the noise is {problem.noise.law}.")
+    elif solution.local:
         print("Note: this is the best that a local search found. A cheaper controller may exist.")
+    elif not design.caveats:
+        print(f"This is the proven optimum among {'affine' if args.affine else 'linear'} controllers.")
     if problem.integral:
         print("Note: the weights of integral shape the design, but are left out of these costs and their ranking.")
     if not problem.reduction.exact:
         _print_price_of_sensors(problem, args, solution)
     if not args.affine:
-        _print_offset_saving(problem, args.lam, solution)
+        _print_offset_saving(problem, args, solution)
 
 
 def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
     """What better sensors could save: perfect ones for the same signals, and for every state."""
     plain, found = problem.replace(integral=None) if problem.integral else problem, solution.score
     if problem.integral:  # the sums' weights are not in the costs, which could then rank the sensors wrongly
-        found = solve(plain, lam=args.lam, affine=args.affine).score
+        found = _solved(plain, args).score
         print(f"Without integral, the cost would be {found.cost:.7g}. The sensors are compared on that.")
     variants = {}
     if problem.sensor_noise.any():
@@ -156,7 +183,7 @@ def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution
     ours = found.lagrangian(args.lam or 0)
     for name, variant in variants.items():
         try:
-            better = solve(variant, lam=args.lam, affine=args.affine).score.lagrangian(args.lam or 0)
+            better = _solved(variant, args).score.lagrangian(args.lam or 0)
         except InfeasibleError:
             continue
         if ours - better <= SAME_COST * abs(ours):
@@ -169,9 +196,9 @@ def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution
         print(f"Note: the filter takes {1 / (1 - radius):.1g} steps to forget a wrong start. Check the noises' sizes.")
 
 
-def _print_offset_saving(problem: Problem, lam: list[float] | None, linear: Solution) -> None:
+def _print_offset_saving(problem: Problem, args: argparse.Namespace, linear: Solution) -> None:
     try:
-        affine = solve(problem, lam=lam, affine=True).score
+        lam, affine = args.lam, _solved(problem, args, affine=True).score
     except InfeasibleError:
         return
     before, after = linear.score.lagrangian(lam or 0), affine.lagrangian(lam or 0)

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, InputError, InputWarning
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius, triangle_of
+from cclqr_gym.core.linalg import spectral_radius, triangle_of
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array, matrix
 from cclqr_gym.problem.arguments import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge

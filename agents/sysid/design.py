@@ -8,7 +8,7 @@ from cclqr_gym import InfeasibleError
 from cclqr_gym.agents.common.checking.sequential import USUAL_ERRORS
 from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.optimum import riccati_design
+from cclqr_gym.exact.search.gaussian import riccati_design
 from cclqr_gym.exact.stationary import ClosedLoop
 
 from .estimate import Estimate
@@ -55,9 +55,10 @@ def _design(estimate: Estimate, lam: Array | None, aim: Array | None, softening:
     try:
         solution, is_out_of_reach = riccati_design(problem, lam, *settings), False
     except InfeasibleError:
-        cost = riccati_design(problem, 0.0, *settings).score.cost
-        solution, is_out_of_reach = riccati_design(problem, LAST_LAM * cost, *settings), True
-    weights = estimate.weights(solution.controller.K, solution.controller.offset)
+        cost = riccati_design(problem, 0 * deltas, *settings).point.loop.cost
+        solution, is_out_of_reach = riccati_design(problem, np.full(len(deltas), LAST_LAM * cost), *settings), True
+    controller = solution.controller(problem)
+    weights = estimate.weights(controller.K, controller.offset)
     if (loop := estimate.loop(weights)) is None:
         raise np.linalg.LinAlgError("the design is not stable")
     return Design(weights, loop, solution.lam, is_out_of_reach)

@@ -1,15 +1,13 @@
 """The matrix equations of linear-quadratic control, made indifferent to the units of the states."""
 
-import warnings
-
 import numpy as np
 import scipy
 
 from .validation import Array
 
 MAX_DOUBLINGS = 64  # they sum 2⁶⁴ steps, which covers any decay that double precision can tell from none
-# Newton's method converges quadratically, so after a change this small the gain is exact to round-off.
-NEWTON_TOLERANCE, MAX_NEWTON_STEPS = 1e-7, 20
+# From this many states on, products of matrices are quicker than eigenvalues. A slower loop than 2²⁰ steps needs those.
+LARGE, SQUARINGS = 16, 20
 # A direction with less than this share of a unit variance is round-off.
 UNVISITED = 1e-10
 
@@ -17,6 +15,19 @@ UNVISITED = 1e-10
 def spectral_radius(A: Array) -> float:
     """The largest modulus among the eigenvalues of A."""
     return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def is_stable(A: Array) -> bool:
+    """Whether every eigenvalue of A lies inside the unit circle, as it does if some power of A has a norm below 1."""
+    power = A
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(SQUARINGS if len(A) >= LARGE else 0):
+            if not (norm := np.linalg.norm(power)) < 1 / np.finfo(float).eps ** 0.25:
+                break  # round-off would blur further powers
+            if norm < 0.5:
+                return True
+            power = power @ power
+    return spectral_radius(A) < 1
 
 
 def factor(covariance: Array) -> Array:
@@ -70,39 +81,6 @@ def lyapunov(A: Array, W: Array) -> Array:
                 break
             A = A @ A
         return (S + S.T) / 2
-
-
-def lqr_gain(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> Array:
-    """The stabilising gain of u = -Kx that minimises the mean of x'Qx + u'Ru + 2x'Nu.
-
-    Raises `numpy.linalg.LinAlgError` if there is none.
-    """
-    if N is not None and N.any():  # completing the square leaves a problem without N
-        square = np.linalg.solve(R, N.T)
-        return square + lqr_gain(A - B @ square, B, Q - N @ square, R)
-    # Give the inputs unit weight, and the state weight the size of its counterpart BB'.
-    unit = 1 / np.sqrt(np.diag(R))
-    B, R = B * unit, R * np.outer(unit, unit)
-    reach, weight = np.abs(B).max(), np.sqrt(np.abs(Q).max())
-    size = np.sqrt(weight / reach) if reach > 0 and weight > 0 else 1.0
-    B, Q = B * size, Q / size**2
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of ill conditioning; the answer is checked below
-        try:
-            P = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
-        except ValueError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    # Newton steps recover the digits that the Schur method loses on slow or stiff plants.
-    for _ in range(MAX_NEWTON_STEPS):
-        if not spectral_radius(A - B @ K) < 1:
-            raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
-        if not np.isfinite(P := lyapunov((A - B @ K).T, Q + K.T @ R @ K)).all():
-            raise np.linalg.LinAlgError("the Riccati equation is too ill-conditioned")
-        K, before = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), K
-        if np.abs(K - before).max() <= NEWTON_TOLERANCE * np.abs(K).max():
-            break
-    return unit[:, None] * K * size
 
 
 def hidden_mode(A: Array, B: Array) -> tuple[complex, int] | None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.scoring import score
+from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.prior import MAX_HISTORY, PriorKnowledge
@@ -62,7 +62,7 @@ def _stabilising(problem: Problem, gain: ArrayLike | Controller | None) -> Contr
     if gain is None and (gain := PriorKnowledge.of(problem, np.zeros(1)).initial_gain) is None:
         raise InputError(f"{problem.name} has no initial_gain on its readings; pass a stabilising gain or Controller")
     controller = gain if isinstance(gain, Controller) else Controller.for_problem(problem, gain)
-    if not score(problem, controller).stable:
+    if closed_loop(problem, controller) is None:
         raise InputError("the gain does not stabilise the plant. Check its sign: u = -Kx")
     return controller
 

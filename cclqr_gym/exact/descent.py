@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import lqr_gain, whitener
+from cclqr_gym.core.linalg import whitener
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.definition import Problem

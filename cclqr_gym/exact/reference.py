@@ -1,5 +1,6 @@
 """The known optimum that a learner's run is scored against. It never steers the run."""
 
+import time
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 from cclqr_gym.core.errors import InfeasibleError, InputError
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.noise import Gaussian
 
 from .optimum import Solution, solve
 from .scoring import Score, score
+
+# A risk's integral that takes longer than this is left out of enough updates to take only this share of the time.
+SLOW_SECONDS, SCORING_SHARE = 0.02, 0.2
 
 
 class ExactReference:
@@ -24,10 +29,11 @@ class ExactReference:
         self.problem, self.affine = problem.with_delta(delta), affine
         self.lam = lam if delta is None else None
         self.exploration = exploration if delta is None else 0.0
+        self._next_score = -np.inf
 
     @cached_property
     def is_exact(self) -> bool:
-        """Whether the problem's risks have a closed form."""
+        """Whether the problem's risks can be computed without simulation."""
         return not score(self.problem, Controller.from_design(self.problem)).caveats
 
     @cached_property
@@ -41,8 +47,8 @@ class ExactReference:
 
     @property
     def optimum(self) -> Solution | None:
-        """The design, if it is the proven optimum."""
-        if self.is_exact and isinstance(self.design, Solution) and not (self.design.score.caveats or self.design.local):
+        """The design, if its figures are exact. It is the proven optimum unless it is `local`."""
+        if self.is_exact and isinstance(self.design, Solution) and not self.design.score.caveats:
             return self.design
         return None
 
@@ -61,7 +67,11 @@ class ExactReference:
 
     def scalars(self, controller: Controller) -> dict[str, Any]:
         """The `exact/` curves, as far as they are exact."""
+        if (start := time.monotonic()) < self._next_score:
+            return {}
         found = score(self.problem, controller)
+        if (seconds := time.monotonic() - start) > SLOW_SECONDS and not isinstance(self.problem.noise, Gaussian):
+            self._next_score = start + seconds / SCORING_SHARE
         gap = self.gap(controller) if np.any(self.exploration) else self._gap(found)
         if not found.stable:
             return {}

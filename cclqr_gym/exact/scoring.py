@@ -1,7 +1,4 @@
-"""Cost, risk and their gradients for any controller, from the stationary mean and covariance.
-
-The cost is exact for any noise. The risk is exact for Gaussian noise and linear constraints.
-"""
+"""Cost, risk and their gradients for any controller, from the loop's stationary law."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.formatting import percent
+from cclqr_gym.core.linalg import is_stable, spectral_radius
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.controller import Controller
@@ -23,11 +21,13 @@ from cclqr_gym.problem.plant import Plant
 
 from .signals import Signals, tail
 from .stationary import ClosedLoop
+from .tails import REACH, Chance, Tail, signal_tail
 
 # An input limit reached less often than this changes no printed digit.
 NEGLIGIBLE = 1e-7
 # A figure is called exact if it is right to this share: of the cost, and of the risk or its delta.
 DIGITS = 1e-4
+TOLERANCE = 1e-5  # of delta: the bound on its error that the integral of a risk aims at
 # The best that limited inputs can do leaves an escape a chance of about exp(-exponent) a step. A linear controller
 # gets about half of that exponent, so below this one it escapes within 1e12 steps.
 SAFE_EXPONENT = 55
@@ -41,6 +41,7 @@ class Score:
     """The long-run cost, and each constraint's risk, of a controller.
 
     `caveats` says why the figures are approximations, and is empty when they are exact.
+    `risk_error` estimates how far each risk may be off, by round-off and by its integral or its simulation.
     The risk of a nonlinear constraint is NaN. An unstable loop has infinite cost and NaN risks.
     """
 
@@ -48,6 +49,7 @@ class Score:
     risk: Array
     caveats: tuple[str, ...] = ()
     cost_is_exact: bool = True
+    risk_error: Array | float = 0.0
 
     @property
     def stable(self) -> bool:
@@ -81,7 +83,7 @@ def closed_loop(problem: Problem, controller: Any, exploration: ArrayLike = 0.0)
 
 def stable_loop(plant: Plant, K: Array, shift: Array, exploration: Array) -> ClosedLoop | None:
     """The loop under a gain on the plant's whole state, or None if it is unstable."""
-    if spectral_radius(plant.A - plant.B @ K) >= 1:
+    if not is_stable(plant.A - plant.B @ K):
         return None
     return ClosedLoop(plant, Signals(plant), K, shift, exploration)
 
@@ -97,37 +99,60 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
     if loop is None:
         bounded = bool(limits) and spectral_radius(problem.A) < 1
         swings = ("the loop is unstable, but the input limits keep it swinging within bounds",) * bounded
-        return Score(math.inf, np.full(len(problem.constraints), np.nan), swings, not bounded)
-    of_risk = []
-    if not isinstance(problem.noise, Gaussian):
-        of_risk.append(f"the risk assumes Gaussian noise, but the noise is {problem.noise.law}")
+        unknown = np.full(len(problem.constraints), np.nan)
+        return Score(math.inf, unknown, swings, not bounded, unknown)
+    chances = [_chance(problem, loop, i) for i in range(len(problem.constraints))]
+    risk, error = np.array([(chance.value, chance.error) for chance in chances]).T
+    allowed, of_risk = DIGITS * np.maximum(risk, problem.deltas), []
+    if simulated := [chance.error for chance in chances if chance.is_simulated]:
+        of_risk.append(f"the risk is simulated, to ±{percent(max(simulated), 2)}: no integral is good enough here")
+    elif (error > allowed).any():
+        of_risk.append(f"neither integral nor simulation gives the risk to better than ±{percent(np.max(error), 2)}")
     if not loop.signals.linear.all():
         of_risk.append("a nonlinear constraint has no closed-form risk")
     of_both = []
     if limits:
         low, high = np.max(limits, axis=0)[0], np.min(limits, axis=0)[1]
         of_both = _saturation(problem, loop, low, high) + [RUNS_AWAY] * _may_run_away(problem, low, high)
-    cost_error, risk_error = loop.round_off()
+    cost_error, round_off = loop.round_off()
     if not cost_error <= DIGITS * loop.cost + 1e-300:
         of_both.append("round-off blurs the figures: the loop is nearly unstable, or the plant is badly scaled")
-    elif (risk_error > DIGITS * np.maximum(loop.risk, problem.deltas)).any():
+    elif (round_off > allowed).any():
         of_risk.append("round-off blurs the risk: a signal is the small difference of large numbers")
-    return Score(loop.cost, loop.risk, (*of_risk, *of_both), not of_both)
+    return Score(loop.cost, risk, (*of_risk, *of_both), not of_both, error + round_off)
+
+
+def _chance(problem: Problem, loop: ClosedLoop, i: int) -> Chance:
+    found = _tail(problem, loop, i)
+    return Chance(loop.risk[i], 0.0) if found is None else found.chance(DIGITS, problem.deltas[i])
+
+
+def _tail(problem: Problem, loop: ClosedLoop, i: int) -> Tail | None:
+    """None where the Gaussian formula is all there is to it."""
+    if isinstance(problem.noise, Gaussian):
+        return None
+    return signal_tail(problem.noise, loop, i, loop.mean[i], TOLERANCE * problem.deltas[i])
 
 
 def _saturation(problem: Problem, loop: ClosedLoop, low: Array, high: Array) -> list[str]:
     """A caveat if the inputs reach their limits, the plant's or the controller's own, often enough to matter."""
-    std, mean = np.sqrt(np.maximum(np.diag(loop.U), 1e-200)), problem.operating_input + loop.u
-    below, above = (mean - low) / std, (high - mean) / std
-    if isinstance(problem.noise, Gaussian):
-        share = float((tail(above) + tail(below)).max())
-        caveat = f"the figures ignore input_limit, which binds in {100 * share:.2g} % of the steps"
-    else:  # Chebyshev's bound is all that the moments give
-        share = 1 / max(float(min(above.min(), below.min())), 1.0) ** 2
-        caveat = "the figures ignore input_limit"
-    if share <= min(NEGLIGIBLE, DIGITS * problem.deltas.min()):
+    variance, mean = np.maximum(np.diag(loop.U), 1e-200), problem.operating_input + loop.u
+    below, above = (mean - low) / np.sqrt(variance), (high - mean) / np.sqrt(variance)
+    negligible, caveat = min(NEGLIGIBLE, DIGITS * problem.deltas.min()), "the figures ignore input_limit"
+    shares, errors = tail(above) + tail(below), np.zeros(problem.m)
+    if not isinstance(problem.noise, Gaussian) and np.isfinite(variance).all():
+        for j in np.flatnonzero(np.minimum(above, below) < negligible**-0.5):  # Chebyshev's bound clears the others
+            found = Tail(
+                problem.noise, loop, -loop.K[j], variance[j], (low[j] - mean[j], high[j] - mean[j]), negligible / 4
+            )
+            if found.law is None:
+                return [caveat]
+            integral = found.integral(REACH)
+            shares[j], errors[j] = integral.chance, integral.error
+    if (shares + errors).max() <= negligible:
         return []
-    return [caveat]
+    is_known = errors.max() < 0.1 * shares.max()
+    return [f"{caveat}, which binds in {100 * shares.max():.2g} % of the steps" if is_known else caveat]
 
 
 def _may_run_away(problem: Problem, low: Array, high: Array) -> bool:
@@ -141,11 +166,15 @@ def _may_run_away(problem: Problem, low: Array, high: Array) -> bool:
 
 
 def gradient(problem: ProblemSource, K: ArrayLike, lam: ArrayLike, *, exploration: ArrayLike = 0.0) -> Array:
-    """The gradient by K of L = cost + lam·risk, at a stabilising gain and for Gaussian noise."""
+    """The gradient by K of L = cost + lam·risk, at a stabilising gain. A user's own law is taken for a Gaussian."""
     problem = load_problem(problem)
     loop = closed_loop(problem, K, exploration)
     if loop is None or not loop.signals.linear.all():
         raise InputError("the gradient needs a stabilising gain and linear constraints")
-    lam = multipliers(lam, len(problem.constraints))
+    lam, by_shape = multipliers(lam, len(problem.constraints)), np.zeros(loop.K.shape)
     by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)
-    return loop.gradient(1.0, lam * by_mean, lam * by_variance) @ loop.plant.reading.T
+    for i in np.flatnonzero(lam):
+        if (found := _tail(problem, loop, int(i))) is not None and found.law is not None:
+            by_mean[i], by_variance[i], by_gain = found.slopes(found.integral(REACH), loop.signals.r[i])
+            by_shape += lam[i] * by_gain
+    return (loop.gradient(1.0, lam * by_mean, lam * by_variance) + by_shape) @ loop.plant.reading.T

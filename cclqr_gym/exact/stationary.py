@@ -16,15 +16,23 @@ class ClosedLoop:
     """The stationary law of a stable closed loop, about the set point: u = -Kx + shift + exploration.
 
     `drift` is added to the state at each step. It is how an offset moves what a sum aims at.
+    `S` is the state's covariance, if it is known from another loop with this gain.
     """
 
     def __init__(
-        self, plant: Plant, signals: Signals, K: Array, shift: Array, exploration: Array, drift: Array | float = 0.0
+        self,
+        plant: Plant,
+        signals: Signals,
+        K: Array,
+        shift: Array,
+        exploration: Array,
+        drift: Array | float = 0.0,
+        S: Array | None = None,
     ) -> None:
         B = plant.B
         self.plant, self.signals, self.K, self.shift, self.drift = plant, signals, K, shift, drift
         self.closed = plant.A - B @ K
-        self.S = lyapunov(self.closed, plant.W + B @ exploration @ B.T)
+        self.S = lyapunov(self.closed, plant.W + B @ exploration @ B.T) if S is None else S
         self.U = K @ self.S @ K.T + exploration
         self.x = np.linalg.solve(np.eye(plant.n) - self.closed, B @ shift + plant.w_mean + drift)
         self.u = shift - K @ self.x

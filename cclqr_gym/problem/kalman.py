@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
+from cclqr_gym.core.linalg import lyapunov, spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 
 # The best filter for noiseless sensors, or for a mode that no noise stirs, can have a pole on the unit circle. It is

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import factor, lqr_gain, lyapunov
+from cclqr_gym.core.linalg import factor, lyapunov
 from cclqr_gym.core.normals import standard_normal
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 
 from .constraints import Constraint, OnFirstStates, OutputConstraint, RateConstraint, StateConstraint

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import hidden_mode, lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import hidden_mode, spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 
 from .plant import Plant

@@ -98,11 +98,12 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
     if job.method == "mpc":
         from cclqr_gym.baselines import ScenarioMPC
 
-        policy = ScenarioMPC(problem, job.lam or solve(problem).lam, seed=job.seed, **job.mpc)
+        policy = ScenarioMPC(problem, job.lam or solve(problem, gaussian=True).lam, seed=job.seed, **job.mpc)
     elif job.method in learners.ALGORITHMS:
         policy, result = _learn(problem, job, job.settings())
     else:
-        policy = lqr(problem) if job.method == "lqr" else solve(problem, lam=job.lam, affine=job.affine).controller
+        design = {"lam": job.lam, "affine": job.affine, "gaussian": True}
+        policy = lqr(problem) if job.method == "lqr" else solve(problem, **design).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
     result["simulated"] = {key: getattr(found, key) for key in FIGURES}
     result["notes"] = found.caveats

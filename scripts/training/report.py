@@ -83,9 +83,9 @@ def _print_comparison(
     problem = reference.problem
     rows = {settings.algo.upper(): controller, lqr_name(problem): lqr(problem)}
     if reference.optimum is not None:
-        rows["optimum"] = reference.optimum.controller
+        rows["best found" if reference.optimum.local else "optimum"] = reference.optimum.controller
     elif isinstance(reference.design, Solution):
-        rows["CLQR (approximate)"] = reference.design.controller
+        rows["solve (approximate)"] = reference.design.controller
     exploring = bool(np.any(reference.exploration)) and reference.optimum is not None
     table = []
     for name, each in rows.items():
@@ -97,7 +97,7 @@ def _print_comparison(
             gap = reference.gap(each)
             row.append("-" if gap is None else f"{round(100 * gap, 4) + 0:.4f} %")
         table.append(row)
-    last = [] if reference.optimum is None else ["gap" if settings.lam else "cost over optimum"]
+    last = [] if reference.optimum is None else ["gap" if settings.lam else f"cost over {list(rows)[-1]}"]
     print_table(["", "cost", "risk", "", *["cost*", "risk*"] * exploring, *[h + "*" * exploring for h in last]], table)
     notes = ["* With the exploration noise of training."] * exploring
     if settings.lam and reference.optimum is not None:

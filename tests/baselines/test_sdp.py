@@ -12,9 +12,10 @@ from scipy.stats import norm
 from cclqr_gym import InfeasibleError, InputError, Problem, load_problem, score, solve
 from cclqr_gym.baselines import sdp
 from cclqr_gym.baselines.sdp import solve_sdp
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius
-from cclqr_gym.exact.dual import variance_bound
+from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.exact.scoring import closed_loop
+from cclqr_gym.exact.search.dual import variance_bound
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
-from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
+from cclqr_gym.core.linalg import lyapunov, spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.descent import descend
 from cclqr_gym.exact import gradient
 from cclqr_gym.exact.scoring import closed_loop
@@ -142,7 +143,6 @@ def test_a_set_point_only_moves_the_origin(scalar):
 def test_approximations_are_never_called_exact(scalar):
     assert not score(scalar.replace(input_limit=100), 0.6).caveats
     assert "input_limit" in score(scalar.replace(input_limit=1), 0.6).caveats[0]
-    assert "Gaussian" in solve("uav-wind").score.caveats[0]
     with pytest.raises(InputError, match="cannot solve.*not linear"):
         solve(scalar.replace(constraints={"quadratic": 1, "epsilon": 4, "delta": 0.1}))
 

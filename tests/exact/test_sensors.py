@@ -110,9 +110,7 @@ def test_the_sdp_agrees(seed):
 def test_noise_with_a_mean_and_another_law(affine):
     problem = HEATER.replace(noise={"low": [0, -0.1, -0.4], "high": [0.04, 0.1, 0.4]}, integral={"y": 1e-3})
     found = solve(problem, lam=1, affine=affine)
-    assert "Gaussian" in found.score.caveats[0] and agrees(
-        simulate(problem, found.controller, 1000, 100, 0)[0], found.score.cost
-    )
+    assert found.local and agrees(simulate(problem, found.controller, 1000, 100, 0)[0], found.score.cost)
 
 
 def test_the_gradient_of_a_gain_on_the_readings():

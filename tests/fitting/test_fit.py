@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
-from cclqr_gym.exact.optimum import has_mean
+from cclqr_gym.exact.search.gaussian import has_mean
 from cclqr_gym.fitting import fit
 from cclqr_gym.fitting.design.bootstrap import BootstrapPlants, BootstrapRisks
 from cclqr_gym.fitting.restating import MAX_NOISE_VALUES

@@ -58,8 +58,12 @@ def test_what_solve_says(cclqr, saved, scalar):
     assert "Slack" in cclqr("solve", "--problem", saved(scalar))[1]
     status, _, err = cclqr("solve", "--problem", saved(scalar), "--delta", 0.01)
     assert status == 3 and "2.275 %" in err and "--affine" in err
-    status, out, err = cclqr("solve", "--problem", "uav-wind")
-    assert status == 3 and "assumes Gaussian" in out and "exact" not in out and "simulated risk is 2.1" in err
+    assert "proven optimum" in cclqr("solve")[1]
+    status, out, _ = cclqr("solve", "--problem", "uav-wind")
+    assert status == 0 and "510.753" in out and "local search" in out and "proven" not in out and "489.926" in out
+    for flags in ["--gaussian"], ["--method", "gnpg"]:
+        status, out, err = cclqr("solve", "--problem", "uav-wind", *flags)
+        assert status == 3 and "assumes Gaussian" in out and "proven" not in out and "true risk is 2.18 %" in err
 
 
 def test_a_finished_run_is_not_overwritten_unasked(cclqr):
@@ -100,7 +104,7 @@ def test_a_script_is_its_command_and_solve_loads_no_torch():
 @pytest.mark.slow
 def test_approximate_designs_claim_nothing(cclqr, saved, scalar):
     bounded = scalar.replace(noise={"low": -1, "high": 1}, constraints={"q": 1, "epsilon": 1.2, "delta": 0.01})
-    assert "were the noise Gaussian" in cclqr("solve", "--problem", saved(bounded))[2]
+    assert "were the noise Gaussian" in cclqr("solve", "--problem", saved(bounded), "--gaussian")[2]
     status, out, _ = cclqr("sweep", "--methods", "clqr", "--problem", "uav-wind", "--workers", 1)
     assert status == 3 and "delta not met" in out
     weak = saved(scalar.replace(A=1.2, input_limit=1))
@@ -126,7 +130,7 @@ def test_train_solves_for_the_optimum_once(cclqr, monkeypatch, goal):
 
 
 def test_what_simulation_cannot_confirm_is_not_passed(cclqr, saved, scalar):
-    rare = saved(scalar.replace(noise={"low": -1, "high": 1}, constraints={"q": 1, "epsilon": 9, "delta": 1e-9}))
+    rare = saved(scalar.replace(input_limit=3, A=0.9, constraints={"q": 1, "epsilon": 9, "delta": 1e-9}))
     status, _, err = cclqr("solve", "--problem", rare, "--out", "run")
     assert status == 0 and "cannot tell" in err
     assert "did not show that it keeps delta" in cclqr("export", "run", "--out", "c.h")[2]

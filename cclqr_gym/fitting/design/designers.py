@@ -7,12 +7,13 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core.errors import InfeasibleError
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius
+from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.optimum import riccati_design
-from cclqr_gym.exact.parametrizations import GainParametrization
 from cclqr_gym.exact.scoring import closed_loop, stable_loop
-from cclqr_gym.exact.sqp import SQP
+from cclqr_gym.exact.search.gaussian import riccati_design
+from cclqr_gym.exact.search.parametrizations import GainParametrization
+from cclqr_gym.exact.search.sqp import SQP
 from cclqr_gym.fitting.identification.model import Model
 from cclqr_gym.problem.constraints import Constraint
 from cclqr_gym.problem.controller import Controller
@@ -62,12 +63,10 @@ class Designer:
         still = np.zeros((problem.m, problem.m))
         if self.plain_gain is None:
             solution = riccati_design(problem, lam, problem.deltas, self.affine, still, self.spread)
-            if (loop := closed_loop(problem, solution.controller)) is None:
+            if (loop := closed_loop(problem, controller := solution.controller(problem))) is None:
                 raise np.linalg.LinAlgError("round-off has made the loop unstable")
             by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)[1]
-            return Optimum(
-                solution.controller, problem.constraints, loop.risk, np.maximum(solution.lam * by_variance, 0.0)
-            )
+            return Optimum(controller, problem.constraints, loop.risk, np.maximum(solution.lam * by_variance, 0.0))
         plant = problem.plant.softened(self.spread)
         search = SQP(GainParametrization(plant, still, [self.plain_gain], plant.reading, self.affine))
         loop = (search.constrained(problem.deltas, None) if lam is None else search.penalised(lam))[0].loop

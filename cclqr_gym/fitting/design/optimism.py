@@ -7,7 +7,8 @@ some of the draws, as it would have been had the log been another.
 
 import numpy as np
 
-from cclqr_gym.core.linalg import lqr_gain, lyapunov, spectral_radius
+from cclqr_gym.core.linalg import lyapunov, spectral_radius
+from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
 

@@ -12,7 +12,7 @@ from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.optimum import require_linear
-from cclqr_gym.exact.scoring import score
+from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.fitting.identification.excitation import CLOSED_LOOP
 from cclqr_gym.fitting.identification.identify import Identification
 from cclqr_gym.fitting.identification.model import Model
@@ -175,7 +175,8 @@ def _unsoftened_cost(problem: Problem, designer: Designer, trial: Trial) -> floa
         optimum = designer.best(
             problem.replace(constraints=trial.limits or problem.constraints), limited=bool(trial.limits)
         )
-        return score(problem, optimum.controller).cost
+        loop = closed_loop(problem, optimum.controller)
+        return np.inf if loop is None else loop.cost
     return trial.cost
 
 

@@ -1,18 +1,19 @@
 """Sets of controllers that contain the optimum, in coordinates where a search is well scaled."""
 
-from dataclasses import dataclass
 from itertools import combinations
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cclqr_gym.core.linalg import lqr_gain, spectral_radius, whitener
+from cclqr_gym.core.linalg import is_stable, whitener
+from cclqr_gym.core.riccati import gain_and_curvature
 from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.signals import Signals
+from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.problem.plant import Plant
 from cclqr_gym.problem.reduction import Reduction
 
-from .signals import Signals
-from .stationary import ClosedLoop
+from .point import Point
 
 # A weight is exp(coordinate) - 1 times the one that first matters. Beyond this the gain has its limit.
 LARGEST_COORDINATE = 22.0
@@ -25,16 +26,7 @@ GUARDED = 2.0  # standard deviations inside a limit, from where a risk is convex
 MIN_RESPONSE = 1e-6
 # A unit step in a gain's coordinates adds about this share, squared, to the cost, and so stays stable.
 GAIN_UNIT = 0.1
-
-
-@dataclass(frozen=True)
-class Point:
-    """A member of a set, with the derivatives of its cost and its signals' moments by the coordinates."""
-
-    loop: ClosedLoop
-    d_cost: Array
-    d_mean: Array
-    d_variance: Array
+NEAR = 0.05  # the share by which weights may change for the last gain to lead to the next in two Newton steps
 
 
 class Parametrization(Protocol):
@@ -49,6 +41,15 @@ class Parametrization(Protocol):
         """Further starts, each of which guards some of the `priced` constraints, or None if there are too many."""
 
 
+class _Spread(NamedTuple):
+    """The loop without an offset under the weights `mu`, and the derivatives by them of its gain and variances."""
+
+    mu: Array
+    loop: ClosedLoop
+    d_gain: Array
+    d_variance: Array
+
+
 class RiccatiParametrization:
     """The LQR gains for Q + Σ μ qq' and R + Σ μ rr' with μ >= 0, and any steady state if `affine`.
 
@@ -60,8 +61,8 @@ class RiccatiParametrization:
         plant = reduction.plant.softened(softening)
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
         self.count = count = len(plant.constraints)
-        loop = ClosedLoop(plant, self.signals, plant.lqr_gain, np.zeros(plant.m), exploration)
-        response = -np.diag(self._variance_slopes(loop, np.zeros(count)))
+        self._lqr = self._latest = self._spread(np.zeros(count), plant.lqr_gain, plant.input_curvature)
+        loop, response = self._lqr.loop, -np.diag(self._lqr.d_variance)
         variance = np.where(loop.variance > 0, loop.variance, 1.0)
         cost = loop.cost or 1.0
         # The weight that would remove a signal's variance, were the response linear.
@@ -80,20 +81,20 @@ class RiccatiParametrization:
     def at(self, coordinates: Array) -> Point:
         plant, q, r = self.plant, self.signals.q, self.signals.r
         mu = self.unit * np.expm1(coordinates[: self.count])
-        K = plant.lqr_gain
-        if mu.any():
-            K = lqr_gain(plant.A, plant.B, plant.Q + q.T * mu @ q, plant.R + r.T * mu @ r, plant.N)
-        shift, drift = np.zeros(plant.m), np.zeros(plant.n)
+        spread = self._latest = self._for_weights(mu)
+        loop, K = spread.loop, spread.loop.K
         if self.rest is not None:
             x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [plant.n])
-            shift, sums = u + K @ x, slice(plant.n - plant.sums, plant.n)
+            drift, sums = np.zeros(plant.n), slice(plant.n - plant.sums, plant.n)
             drift[sums] = -plant.A[sums] @ x  # so that each sum is of its reading's distance from the chosen mean
-        loop = ClosedLoop(plant, self.signals, K, shift, self.exploration, drift)
-        by_weight = self._variance_slopes(loop, mu) * (mu + self.unit)
+            loop = ClosedLoop(plant, self.signals, K, u + K @ x, self.exploration, drift, S=loop.S)
+        by_weight = spread.d_variance * (mu + self.unit)
         by_state = 2 * plant.mean_weight @ loop.steady @ self.directions
         moves = np.hstack([q, r]) @ self.directions
         return Point(
+            coordinates.copy(),
             loop,
+            through_gain=lambda G: np.r_[np.tensordot(spread.d_gain, G, 2) * (mu + self.unit), np.zeros(len(by_state))],
             d_cost=np.r_[-mu @ by_weight, by_state],
             d_mean=np.hstack([np.zeros_like(by_weight), moves]),
             d_variance=np.hstack([by_weight, np.zeros_like(moves)]),
@@ -116,11 +117,20 @@ class RiccatiParametrization:
                 starts += [np.r_[level * np.isin(range(self.count), chosen), shift] for level in PARTIAL_STARTS]
         return starts
 
-    def _variance_slopes(self, loop: ClosedLoop, mu: Array) -> Array:
-        """d variance[i] / d μ[j] = -2 tr(E[i]' H⁻¹ E[j] S), from differentiating the Riccati equation."""
-        H = loop.curvature_and_error(*loop.weights(1.0, mu))[0]
+    def _for_weights(self, mu: Array) -> _Spread:
+        plant, latest, change = self.plant, self._latest, mu - self._latest.mu
+        if not (mu.any() and change.any()):
+            return latest if mu.any() else self._lqr
+        is_near = (np.abs(change) <= NEAR * (mu + self.unit)).all()
+        guess = latest.loop.K + np.tensordot(change, latest.d_gain, 1) if is_near else None
+        return self._spread(mu, *gain_and_curvature(plant.A, plant.B, *latest.loop.weights(1.0, mu), guess))
+
+    def _spread(self, mu: Array, K: Array, H: Array) -> _Spread:
+        """The Riccati equation gives dK[j] = -H⁻¹ E[j], and so d variance[i] / d μ[j] = 2 tr(E[i]' dK[j] S)."""
+        loop = ClosedLoop(self.plant, self.signals, K, np.zeros(self.plant.m), self.exploration)
         E = np.array([loop.curvature_and_error(*loop.weights(0.0, one))[1] for one in np.eye(self.count)])
-        return -2 * np.einsum("iab,jab->ij", E, np.linalg.solve(H, E) @ loop.S)
+        d_gain = -np.linalg.solve(H, E)
+        return _Spread(mu, loop, d_gain, 2 * np.einsum("iab,jab->ij", E, d_gain @ loop.S))
 
     def _steady_states(self, plant: Plant) -> tuple[Array, Array]:
         """The cheapest steady [x; u] of the plant without sums, and directions that each cost `cost_scale`."""
@@ -137,10 +147,12 @@ class GainParametrization:
     """Every gain on the `reading` of the state, about the first of the stabilising `gains`; any offset if `affine`.
 
     It serves where the optimum is no LQR gain: under noise with a mean, which the gain of a linear controller moves
-    too, and for a controller that may keep no memory.
+    too, under noise that is not Gaussian, and for a controller that may keep no memory. Each start has the `shift`.
     """
 
-    def __init__(self, plant: Plant, exploration: Array, gains: list[Array], reading: Array, affine: bool) -> None:
+    def __init__(
+        self, plant: Plant, exploration: Array, gains: list[Array], reading: Array, affine: bool, shift: Any = 0.0
+    ) -> None:
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
         self.reading, self.centre = reading, gains[0]
         loop = ClosedLoop(plant, self.signals, self.centre @ reading, np.zeros(plant.m), exploration)
@@ -150,7 +162,7 @@ class GainParametrization:
         self.right = whitener(reading @ (loop.S + np.outer(loop.x, loop.x)) @ reading.T)
         moves = loop.steady_by_shift()
         self.shifts = np.sqrt(self.cost_scale) * whitener(moves.T @ plant.mean_weight @ moves).T[:, : affine * plant.m]
-        offsets = np.zeros(self.shifts.shape[1])
+        offsets = np.linalg.pinv(self.shifts) @ np.broadcast_to(shift, plant.m)
         self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * (self.centre.size + len(offsets))
         inverses = np.linalg.pinv(self.left), np.linalg.pinv(self.right)
         self.starts = [np.r_[(inverses[0] @ (K - self.centre) @ inverses[1]).ravel(), offsets] for K in gains]
@@ -158,18 +170,20 @@ class GainParametrization:
     def at(self, coordinates: Array) -> Point:
         plant, (of_gain, of_shift) = self.plant, np.split(coordinates, [self.centre.size])
         K = (self.centre + self.left @ of_gain.reshape(self.centre.shape) @ self.right) @ self.reading
-        if spectral_radius(plant.A - plant.B @ K) >= 1:
+        if not is_stable(plant.A - plant.B @ K):
             raise np.linalg.LinAlgError("the gain does not stabilise")
         loop = ClosedLoop(plant, self.signals, K, self.shifts @ of_shift, self.exploration)
         each, none = np.eye(len(loop.mean)), np.zeros(len(loop.mean))
         moves, signals = loop.steady_by_shift() @ self.shifts, np.hstack([self.signals.q, self.signals.r])
 
         def slope(of_cost: float, of_mean: Array, of_variance: Array) -> Array:
-            by_gain = self.left.T @ loop.gradient(of_cost, of_mean, of_variance) @ self.reading.T @ self.right.T
-            return np.r_[by_gain.ravel(), (2 * of_cost * plant.mean_weight @ loop.steady + of_mean @ signals) @ moves]
+            by_gain = self._by_gain(loop.gradient(of_cost, of_mean, of_variance))
+            return np.r_[by_gain, (2 * of_cost * plant.mean_weight @ loop.steady + of_mean @ signals) @ moves]
 
         return Point(
+            coordinates.copy(),
             loop,
+            through_gain=lambda G: np.r_[self._by_gain(G), np.zeros(len(of_shift))],
             d_cost=slope(1.0, none, none),
             d_mean=np.array([slope(0.0, one, none) for one in each]),
             d_variance=np.array([slope(0.0, none, one) for one in each]),
@@ -177,3 +191,6 @@ class GainParametrization:
 
     def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
         return []
+
+    def _by_gain(self, gradient: Array) -> Array:
+        return (self.left.T @ gradient @ self.reading.T @ self.right.T).ravel()

@@ -8,15 +8,13 @@ import scipy
 
 from cclqr_gym.core.validation import Array
 
-from .parametrizations import Parametrization, Point
-from .stationary import ClosedLoop
+from .parametrizations import Parametrization
+from .point import Point
 
 # The search stays this many standard deviations inside each limit, so that round-off cannot cross it.
 MARGIN = 1e-8
 # What an unstable trial point costs, in the search's units. The line search then backs away.
 UNSTABLE_COST = 1e12
-# Beyond this many standard deviations the farther limit adds nothing, and the risk's logarithm loses its digits.
-FAR = 30
 CACHED_POINTS = 16  # SLSQP asks for a point's cost and constraints apart, and soon moves on
 BINDING = 1e-5  # a constraint with less slack than this, in standard deviations, gets a multiplier
 # A point is stationary if its multipliers leave this share of the cost's gradient, or this little of the cost.
@@ -27,25 +25,6 @@ FTOL, MAX_ITERATIONS = 1e-12, 200  # SLSQP goes on to round-off; it seldom needs
 STALLED = 1e-6  # a change of coordinates below which the cost changes by round-off alone
 # Bisections of the logarithm of the share of the way to a feasible point: they find it to within 20 %.
 LEAST_EXPONENT, BISECTIONS = -9.0, 7
-
-
-def log_risk(loop: ClosedLoop) -> Array:
-    """The logarithm of each risk, which keeps its digits where the risk itself is too small for a float."""
-    above, below = loop.signals.distances(loop.mean, loop.variance)
-    return np.logaddexp(scipy.special.log_ndtr(-above), scipy.special.log_ndtr(-below))
-
-
-def reliability_index(loop: ClosedLoop) -> tuple[Array, Array, Array]:
-    """-Φ⁻¹(risk) of each constraint, and its derivatives by the signal's mean and variance.
-
-    For one limit this is its distance in standard deviations. Unlike the risk, it never flattens out.
-    """
-    above, below = loop.signals.distances(loop.mean, loop.variance)
-    nearest = np.minimum(above, below)
-    z = np.where(np.abs(nearest) > FAR, nearest, -scipy.special.ndtri_exp(np.minimum(log_risk(loop), -1e-300)))
-    by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance, -(z**2) / 2)
-    reached = np.sqrt(2 * np.pi) * (loop.variance > 0)
-    return z, -by_mean * reached, -by_variance * reached
 
 
 class SQP:
@@ -81,10 +60,8 @@ class SQP:
             # Under a large lam, L itself spans hundreds of decades and then lies flat. Its logarithm does neither.
             if (point := self.at(coordinates)) is None:
                 return UNSTABLE_COST * unit / scale, np.zeros_like(coordinates)
-            loop = point.loop
-            log_total = np.logaddexp.reduce([np.log(max(loop.cost, 1e-300)), *(log_lam + log_risk(loop))])
-            by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance, log_total - log_lam)
-            slope = point.d_cost * np.exp(-log_total) + by_mean @ point.d_mean + by_variance @ point.d_variance
+            log_total = point.log_lagrangian(log_lam)
+            slope = point.d_cost * np.exp(-log_total) + point.d_risk(log_total - log_lam).sum(axis=0)
             return (log_total - np.log(unit)) * unit / scale, slope * unit / scale
 
         def is_stationary(coordinates: Array) -> bool:
@@ -112,8 +89,7 @@ class SQP:
         def slack(coordinates: Array) -> tuple[Array, Array]:
             if (point := self.at(coordinates)) is None:
                 return np.full(len(needed), -UNSTABLE_COST), np.zeros((len(needed), len(coordinates)))
-            z, by_mean, by_variance = reliability_index(point.loop)
-            slopes = by_mean[:, None] * point.d_mean + by_variance[:, None] * point.d_variance
+            z, slopes = point.reliability_index()
             return z - needed - MARGIN, slopes
 
         def cost(coordinates: Array) -> tuple[float, Array]:

@@ -1,0 +1,1 @@
+"""Search sets of controllers for the cheapest that keeps the deltas."""

@@ -21,7 +21,7 @@ from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, exploration_cost, policy_gradient
 from cclqr_gym.agents.common.estimation.limits import NotLinear
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
-from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
+from cclqr_gym.agents.common.estimation.quadratic_critic import MAX_DIRECT, QuadraticCritic
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks, is_centred
 from cclqr_gym.agents.common.initialization import find_start, max_exploration, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, size_of_cost
@@ -76,10 +76,12 @@ class NPG(OnPolicyAlgorithm):
         history: The past steps whose observations and actions the policy sees too. By default it suits the
             problem's sensors and delays, and is 0 on any other environment.
         n_steps: The batch's size as Stable-Baselines3 gives it: in steps of each environment.
+        tolerance: End before `total_timesteps`, once the saving that is left is estimated under this share of the cost.
     """
 
     _state_class = NPGState
     _state: NPGState
+    tolerance: float | None = None
 
     def __init__(
         self,
@@ -106,6 +108,7 @@ class NPG(OnPolicyAlgorithm):
         _init_setup_model: bool = True,
         n_steps: int | None = None,
         stats_window_size: int = 100,
+        tolerance: float | None = None,
         **others: Any,
     ) -> None:
         habits.refuse(type(self).__name__, others, habits.ON_POLICY, inspect.signature(NPG.__init__).parameters)
@@ -127,6 +130,7 @@ class NPG(OnPolicyAlgorithm):
         self.gamma = None if gamma is None else check.within("gamma", gamma, 0, 1)
         self.gae_lambda = None if gae_lambda is None else check.within("gae_lambda", gae_lambda, 0, 1)
         self.overtime = check.within("overtime", overtime, 1, np.inf)
+        self.tolerance = None if tolerance is None else check.within("tolerance", tolerance, 0, 1)
         self._state = NPGState(entropy=np.random.SeedSequence(self.seed).entropy)
         if _init_setup_model:
             if self.env is None:
@@ -209,9 +213,16 @@ class NPG(OnPolicyAlgorithm):
         self._state.milestones = self._state.milestones.after(self.num_timesteps, self._average(training).weights)
         return scalars | {"train/steps_taken_back": self.setbacks}
 
+    def _should_continue(self, total_timesteps: int) -> bool:
+        training = self._state.training
+        if self.tolerance and training and self._state.converged and training.saving() <= self.tolerance:
+            return False
+        return super()._should_continue(total_timesteps)
+
     def _collect_rollouts(self, training: Training, sampler: Sampler) -> tuple[Batch, Array] | None:
         """A batch and its rewards, or None if it shows that the last step was bad."""
         iterate = training.iterate
+        sampler.paired = isinstance(sampler, BatchedSampler) and self._may_pair(sampler)
         rollout, xi = sampler.collect(iterate.actor, self.batch_size or training.batch_size(sampler))
         if rollout.diverged.any():
             return None
@@ -309,6 +320,12 @@ class NPG(OnPolicyAlgorithm):
         is_linear = isinstance(sampler, BatchedSampler) and prior.input_limit is None and not prior.hidden_state
         chosen = self.exploration, self.step_size, self.gamma, self.batch_size
         return is_linear and self.critic == "quadratic" and self.average == "tail" and all(x is None for x in chosen)
+
+    def _may_pair(self, sampler: BatchedSampler) -> bool:
+        """Whether to compare copies under the same noise. That pays where the exploration cannot grow to drown it."""
+        prior = sampler.prior
+        is_plain = self.critic == "quadratic" and self.delta is None and self.gamma is None and not prior.hidden_state
+        return is_plain and self.exploration is not None and len(prior.target) <= MAX_DIRECT and sampler.copies % 2 == 0
 
     def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
         if (training := self._state.training) is None:

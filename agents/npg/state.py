@@ -19,6 +19,8 @@ from .iterate import EVALUATION_SHARE, Iterate
 BATCH_SHARE = 1 / 16
 # Beyond this a batch leaves the processor's cache, and averaging the iterates does as well.
 MAX_BATCH_SIZE = 65536
+# Pairs give gradients so precise that fewer updates do, and each update has a fixed cost.
+PAIRED_SHARE, MAX_PAIRED_SIZE = 1 / 4, 2 * MAX_BATCH_SIZE
 # A batch has enough steps of each copy for GAE's sums, and enough samples for each state's part of the critic.
 MIN_STEPS, SAMPLES_PER_STATE = 8, 400
 # On a slow loop it spans this many correlation times, of at least so many copies, or it would show only the last one.
@@ -51,6 +53,8 @@ class Training:
         span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
         for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
         for_noise = min(BATCH_SHARE * iterate.average.samples, MAX_BATCH_SIZE)
+        if sampler.paired:  # once the descent is over
+            for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, MAX_PAIRED_SIZE))
         return sampler.affordable(max(least, for_slow_loop, for_noise))
 
     def has_converged(self, copies: int) -> bool:
@@ -68,7 +72,11 @@ class Training:
             return True  # more steps would not help, and the status will say why
         if iterate.search is not None and not iterate.search.has_settled(average.means["risk"]):
             return False
-        return average.suboptimality(iterate.curvature) <= TOLERANCE * self.cost
+        return self.saving() <= TOLERANCE
+
+    def saving(self) -> float:
+        """The share of the cost that the average of the iterates is estimated to give away."""
+        return self.iterate.average.suboptimality(self.iterate.curvature) / (self.cost + 1e-300)
 
 
 @dataclass(kw_only=True)

@@ -33,6 +33,7 @@ class Rollout:
     quadratic_costs: Array | None
     violations: Array | None
     stepped: bool = False  # it comes from an environment's `step`, whose wrappers may have changed the rewards
+    pairs: int = 0  # if not 0, half the copies: copy i + pairs met the same noise as copy i
 
     @classmethod
     def joined(cls, parts: Sequence["Rollout"]) -> "Rollout":
@@ -163,8 +164,13 @@ class Simulator:
 
         return self._episodes(one_step, steps)
 
-    def run_linear(self, K: Array, offset: Array, exploration: Array | None, steps: int) -> tuple[Rollout, Array]:
-        """`run` for u = -Ky + offset + exploration·ξ, compiled. It returns the standard normal ξ as well."""
+    def run_linear(
+        self, K: Array, offset: Array, exploration: Array | None, steps: int, paired: bool = False
+    ) -> tuple[Rollout, Array]:
+        """`run` for u = -Ky + offset + exploration·ξ, compiled. It returns the standard normal ξ as well.
+
+        If `paired`, each half of an even number of copies meets the same disturbances, with a ξ of its own.
+        """
         from .kernels import linear_steps
 
         dynamics, problem = self.dynamics, self.dynamics.problem
@@ -179,13 +185,13 @@ class Simulator:
             (self.x,) = _plain(self.x)
             return linear_steps(z, costs, self.x, t, last, plant, policy, w)
 
-        return self._episodes(many_steps, steps), xi
+        return self._episodes(many_steps, steps, self.copies // 2 if paired else 0), xi
 
-    def _episodes(self, advance: Callable[[Array, Array, Array, int, int], int], steps: int) -> Rollout:
+    def _episodes(self, advance: Callable[[Array, Array, Array, int, int], int], steps: int, pairs: int = 0) -> Rollout:
         """Call `advance`, which may go as far as the next time limit, and restart the episodes that end."""
         dynamics, n, copies = self.dynamics, self.dynamics.n, self.copies
         z, costs = np.empty((dynamics.AB.shape[1], steps + 1, copies)), np.empty((steps, copies))
-        w = np.ascontiguousarray(dynamics.disturbances(self.rng, steps * copies)).reshape(n, steps, copies)
+        w = np.ascontiguousarray(dynamics.disturbances(self.rng, steps * (pairs or copies))).reshape(n, steps, -1)
         for copy, rng in self.streams.items():
             w[:, :, copy] = dynamics.disturbances(rng, steps)
         done, diverged, never = np.zeros((3, steps, copies), dtype=bool)
@@ -198,10 +204,15 @@ class Simulator:
             if ended.any():
                 finals.append(self.x[:, ended])
                 self.restart(ended)
+                if pairs and ended.all():
+                    self.x[:, pairs:] = self.x[:, :pairs]
         z[:n, steps] = self.x
 
-        rollout = Rollout(z[:n], z[n:, :-1], costs, done, np.hstack(finals), never, diverged, costs, None)
-        violations = dynamics.violations(rollout.after(), rollout.actions.reshape(len(z) - n, -1))
+        rollout = Rollout(z[:n], z[n:, :-1], costs, done, np.hstack(finals), never, diverged, costs, None, pairs=pairs)
+        violations = dynamics.violations(z[:n, 1:].reshape(n, -1), rollout.actions.reshape(len(z) - n, -1))
+        if len(finals) > 1:
+            ends = np.flatnonzero(done)
+            violations[:, ends] = dynamics.violations(rollout.final_states, z[n:, ends // copies, ends % copies])
         rollout.rewards = dynamics.reward(costs.ravel(), violations).reshape(steps, copies)
         rollout.violations = violations.reshape(-1, steps, copies)
         return rollout

@@ -117,7 +117,7 @@ class Tail:
             X = c.ravel() @ d.reshape(c.size, block)
             if gaussian > 10 * SIMULATED_SHARE:
                 X += math.sqrt(gaussian) * standard_normal(rng, 1, block)[0]
-            crossings += np.count_nonzero((self.upper - TOUCHING <= X) | (self.lower + TOUCHING >= X))
+            crossings += int(np.sum((self.upper - TOUCHING <= X) | (self.lower + TOUCHING >= X)))
         samples = blocks * block
         variance = crossings * (1 - crossings / samples)
         return Chance(crossings / samples, ERRORS * (math.sqrt(variance + 1) + 1) / samples, True)

@@ -112,11 +112,12 @@ def describe(
 
 
 def draw(folder: OutputFolder, name: str, make_figure: Callable[[], Any]) -> None:
-    """Write a picture. One that cannot be drawn is not worth the run."""
-    from cclqr_gym.core.figures import render
-
+    """Write a picture, from a figure or its PNG. One that cannot be drawn is not worth the run."""
     try:
-        content = render(make_figure())
+        if not isinstance(content := make_figure(), bytes):
+            from cclqr_gym.core.figures import render
+
+            content = render(content)
     except (ValueError, RuntimeError, OverflowError) as error:
         warnings.warn(f"{name} could not be drawn: {error}", InputWarning, stacklevel=2)
         return

@@ -102,7 +102,7 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
     elif job.method in learners.ALGORITHMS:
         policy, result = _learn(problem, job, job.settings())
     else:
-        design = {"lam": job.lam, "affine": job.affine, "gaussian": True}
+        design: dict[str, Any] = {"lam": job.lam, "affine": job.affine, "gaussian": True}
         policy = lqr(problem) if job.method == "lqr" else solve(problem, **design).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
     result["simulated"] = {key: getattr(found, key) for key in FIGURES}

@@ -20,6 +20,7 @@ ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
 # The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
 LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_500_000
 SYSID_STEPS = 300_000
+LAM_TOLERANCE = 2e-5  # of the cost: an estimated saving below this ends a default run, at a gap well under 0.01 %
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
 SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 120, 20_000
 SYSID_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS = 60, 5000, 3_000_000
@@ -72,11 +73,12 @@ class Settings(BaseModel):
         test_steps = self.test_steps or max(multiple * steps, MIN_TEST_STEPS)
         return self.model_copy(update={"steps": steps, "test_steps": test_steps})
 
-    def overtime(self, problem: Problem | SimulatedTask) -> float:
-        """The multiple of the budget that a run may take if it has not converged. Large plants step slowly."""
+    def stopping(self, problem: Problem | SimulatedTask) -> dict[str, Any]:
+        """How far past a default budget a run may go if it has not converged, and when it may end before it."""
         if self.steps or self.algo == "sysid" or not isinstance(problem, Problem):
-            return 1.0
-        return max(1.0, MAX_STEPS / max(1, problem.n / SMALL_PLANT) ** 2 / self.budget())
+            return {"overtime": 1.0, "tolerance": None}
+        most = MAX_STEPS / max(1, problem.n / SMALL_PLANT) ** 2  # large plants step slowly
+        return {"overtime": max(1.0, most / self.budget()), "tolerance": None if self.lam is None else LAM_TOLERANCE}
 
     def checked(self, problem: Problem | SimulatedTask) -> "Settings":
         """The settings with their defaults filled in. Those that do not fit together are refused."""
@@ -128,7 +130,7 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
         options["test_steps"] = settings.test_steps
     else:
         options |= settings.model_dump(include={"critic", "step_size", "average", "schedule"}, exclude_none=True)
-        options["overtime"] = settings.overtime(plant)
+        options |= settings.stopping(plant)
     if settings.init is not None:
         options["initial_gain"] = Controller(**settings.init)
     return learner_class(settings)("LinearPolicy", env, delta=plant.deltas if settings.lam is None else None, **options)

@@ -1,10 +1,11 @@
 """Train into a folder, from its newest checkpoint if it has one."""
 
+import gc
+import importlib
 import signal
 import sys
 import threading
 import time
-from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -19,10 +20,28 @@ from cclqr_gym.simulators.checked import SimulatorError
 
 from . import learners
 from .outcome import Outcome, delivered, outcome
+from .painter import Painter
 
 
 def train(folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings) -> Any:
     """Fill the folder, and return the learner, or None if it was interrupted."""
+    with Painter(problem) as painter:
+        _import_learners()
+        return _train(folder, problem, settings, painter)
+
+
+def _import_learners() -> None:
+    """Torch and numba make a million lasting objects. Python would search them for garbage many times, and at exit."""
+    if "torch" not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module("cclqr_gym.agents")
+            gc.freeze()
+        finally:
+            gc.enable()
+
+
+def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings, painter: Painter) -> Any:
     from stable_baselines3.common.logger import Logger
 
     from .callbacks import ProgressCallback
@@ -33,7 +52,7 @@ def train(folder: OutputFolder, problem: Problem | Simulation, settings: learner
     if resumed:
         print(f"resuming at {model.num_timesteps:,} steps", flush=True)
     steps, curves, events = settings.budget(), Curves(rows), run_folder.EVENTS + EventFile.new_name()
-    vars(model).update(overtime=settings.overtime(problem))  # a resumed run may have a new budget
+    vars(model).update(settings.stopping(problem))  # a resumed run may have a new budget
     folder.claim(checkpoints.LATEST, checkpoints.PREVIOUS, events)
     model.set_logger(Logger(None, [curves, EventFile(folder.path / events, model.num_timesteps + 1)]))
     pool = problem.pool if isinstance(problem, Simulation) else None
@@ -47,11 +66,16 @@ def train(folder: OutputFolder, problem: Problem | Simulation, settings: learner
         with _Interruptible(), callback.progress, threadpool_limits(1):
             model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
             seconds = time.monotonic() - start
+            painter.begin(delivered(problem, model), curves.for_picture())
             folder.write("model.zip", checkpoints.save(folder.path, model, curves.rows))
             found = outcome(problem, settings, model)
             folder.remove([checkpoints.PREVIOUS])
-            picture = partial(_picture, problem, found, curves.for_picture())
-            run_folder.finish(folder, found.controller, found.results | {"seconds": seconds}, picture)
+            run_folder.finish(
+                folder,
+                found.controller,
+                found.results | {"seconds": seconds},
+                lambda: painter.picture() or _picture(problem, found, curves.for_picture()),
+            )
     except SimulatorError as error:
         raise SimulatorError(f"{error}. Mend it, and repeat the command with --resume to go on") from None
     except KeyboardInterrupt:

@@ -158,7 +158,7 @@ def test_the_papers_design_remains_and_is_scored_truly():
 
 def test_lqr_is_the_proven_optimum_where_it_keeps_the_true_risk():
     found = solve(WIND, delta=0.08)
-    assert not found.local and found.lam == 0 and found.controller.K == pytest.approx(WIND.lqr_gain)
+    assert not found.local and found.lam == 0 and np.allclose(found.controller.K, WIND.lqr_gain)
     assert solve(WIND, delta=0.06).lam > 0 and solve(WIND, delta=0.06, gaussian=True).lam == 0
 
 

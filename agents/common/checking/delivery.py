@@ -71,7 +71,8 @@ def best_actor(
         weights.append(0 * latest.weights)
     share = TRIAL_SHARE if trials.sampler.prior.task else FOREIGN_TRIAL_SHARE
     trials = replace(trials, steps=max(share * trials.steps / (len(weights) + 1), MIN_TRIAL_STEPS))
-    first, *earlier = (trials.run(replace(latest, weights=each)) for each in (latest.weights, *weights))
+    first = trials.run(latest)
+    earlier = [trials.run(replace(latest, weights=each), first) for each in weights]
     holder, verdict = next((each for each in (first, *earlier) if each.is_stable), first), None
     is_latest = holder is first
     if test is not None:

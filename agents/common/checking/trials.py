@@ -50,7 +50,8 @@ class Trials:
     delta: Array | None
     noisy: bool
 
-    def run(self, actor: Actor) -> Trial:
+    def run(self, actor: Actor, rival: Trial | None = None) -> Trial:
+        """An actor that cannot beat the `rival` is spared the test of its stability, and counts as not settled."""
         sampler = self.sampler
         sampler.restart(self.seed)
         acting, blocks = actor if self.noisy else actor.deterministic(), math.ceil(REPLICAS / sampler.copies)
@@ -69,10 +70,12 @@ class Trials:
                 ends, terminated = ends + int(rollout.done.sum()), terminated or bool(rollout.terminated.any())
             rewards.append(reward / length)
             risks.append(hits / length)
-        is_stable, own_time = (True, 0.0) if terminated else self._growth(actor)
-        has_settled = not burn_in or burn_in + length / 2 >= MIN_BURN_IN * own_time
-        episode_length = (burn_in + length * blocks) * sampler.copies / max(ends, sampler.copies)
         replicas = np.hstack(rewards[1:]), np.hstack(risks[1:])
+        is_plain = self.delta is None and rival is not None and rival.is_stable and not (terminated or rival.terminated)
+        is_beaten = is_plain and rival is not None and replicas[0].mean() <= rival.rewards.mean()
+        is_stable, own_time = (True, 0.0) if terminated or is_beaten else self._growth(actor)
+        has_settled = not is_beaten and (not burn_in or burn_in + length / 2 >= MIN_BURN_IN * own_time)
+        episode_length = (burn_in + length * blocks) * sampler.copies / max(ends, sampler.copies)
         return Trial(actor, is_stable, has_settled, *replicas, size_of_cost(rollout), episode_length, terminated)
 
     def beats(self, challenger: Trial, holder: Trial, holder_met: bool) -> bool:

@@ -46,7 +46,10 @@ def advantages(
         # A time limit cuts the record and not the task, so the state that was reached keeps its value.
         done = rollout.done
         residuals[done] += gamma * (value(batch.final_z) * ~rollout.terminated[done] - values[1:][done])
-    if gamma == 1:
+    if gamma == 1 and not rollout.pairs:
         residuals -= residuals.mean()  # the average reward
     discounted_sums(residuals, rollout.done, float(gamma * eta))
+    if pairs := rollout.pairs:  # a partner met the same noise, and knows nothing of this copy's ξ: the best baseline
+        residuals[:, :pairs] -= residuals[:, pairs:]
+        np.negative(residuals[:, :pairs], out=residuals[:, pairs:])
     return residuals.ravel(), values[:-1].ravel()

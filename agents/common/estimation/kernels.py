@@ -26,19 +26,62 @@ def td_equations(z: Array, z_next: Array, rewards: Array, discounts: Array) -> A
         for i in range(size):
             for k in range(count):
                 change[i, k] = phi[i, k] - discount[k] * change[i, k]
-        for i in range(size):
-            for j in range(0, width, 4):  # four sums at once share their loads
-                s0 = s1 = s2 = s3 = np.float32(0)
-                for k in range(count):
-                    s0 += phi[i, k] * change[j, k]
-                    s1 += phi[i, k] * change[j + 1, k]
-                    s2 += phi[i, k] * change[j + 2, k]
-                    s3 += phi[i, k] * change[j + 3, k]
-                total[i, j] += s0
-                total[i, j + 1] += s1
-                total[i, j + 2] += s2
-                total[i, j + 3] += s3
+        _add_products(total, phi, change, count)
     return total[:, : size + 1]
+
+
+@compiled
+def paired_td_equations(z: Array, z_next: Array, rewards: Array, pairs: int) -> Array:
+    """The same without a discount, in differences within pairs: each `pairs` columns are followed by their partners."""
+    n, size = len(z), (len(z) + 1) * (len(z) + 2) // 2
+    width = (size + 4) // 4 * 4
+    phi, change = np.zeros((size, BLOCK), np.float32), np.zeros((width, BLOCK), np.float32)
+    total = np.zeros((size, width))
+    for first in range(0, len(rewards), 2 * pairs):
+        for start in range(first, first + pairs, BLOCK):
+            count = min(BLOCK, first + pairs - start)
+            _feature_differences(phi, z, start, start + pairs, count)
+            _feature_differences(change, z_next, start, start + pairs, count)
+            own, other, out = rewards[start : start + count], rewards[start + pairs :], change[size]
+            for k in range(count):
+                out[k] = own[k] - other[k]
+            for i in range(size):
+                now, out = phi[i], change[i]
+                for k in range(count):
+                    out[k] = now[k] - out[k]
+            _add_products(total[:n], phi[:n], change, count)  # the constant has no differences
+            _add_products(total[n + 1 :], phi[n + 1 :], change, count)
+    return total[:, : size + 1]
+
+
+@compiled
+def _feature_differences(phi: Array, z: Array, own: int, other: int, count: int) -> None:
+    n, row = len(z), len(z) + 1
+    for i in range(n):
+        out, a, c = phi[i], z[i, own : own + count], z[i, other : other + count]
+        for k in range(count):
+            out[k] = a[k] - c[k]
+        for j in range(i, n):
+            out, b, d = phi[row], z[j, own : own + count], z[j, other : other + count]
+            for k in range(count):
+                out[k] = a[k] * b[k] - c[k] * d[k]
+            row += 1
+
+
+@compiled
+def _add_products(total: Array, left: Array, right: Array, count: int) -> None:
+    for i in range(len(left)):
+        for j in range(0, len(right), 4):  # four sums at once share their loads
+            s0 = s1 = s2 = s3 = np.float32(0)
+            for k in range(count):
+                s0 += left[i, k] * right[j, k]
+                s1 += left[i, k] * right[j + 1, k]
+                s2 += left[i, k] * right[j + 2, k]
+                s3 += left[i, k] * right[j + 3, k]
+            total[i, j] += s0
+            total[i, j + 1] += s1
+            total[i, j + 2] += s2
+            total[i, j + 3] += s3
 
 
 @compiled
@@ -58,6 +101,28 @@ def _features(phi: Array, z: Array, start: int, count: int) -> None:
             for k in range(count):
                 out[k] = a[k] * b[k]
             row += 1
+
+
+@compiled
+def quadratic_form(z: Array, P: Array, p: Array, c: float) -> Array:
+    """z'Pz + p·z + c for each column."""
+    n, size = z.shape
+    values, row = np.empty(size, np.float32), np.empty(4 * BLOCK, np.float32)
+    for start in range(0, size, 4 * BLOCK):
+        out = values[start : start + 4 * BLOCK]
+        for k in range(len(out)):
+            out[k] = c
+        for i in range(n):
+            own, linear, square = z[i, start : start + len(out)], np.float32(p[i]), np.float32(P[i, i])
+            for k in range(len(out)):
+                row[k] = linear + square * own[k]
+            for j in range(i):
+                other, weight = z[j, start : start + len(out)], np.float32(P[i, j] + P[j, i])
+                for k in range(len(out)):
+                    row[k] += weight * other[k]
+            for k in range(len(out)):
+                out[k] += row[k] * own[k]
+    return values
 
 
 @compiled
@@ -89,20 +154,21 @@ def moments(x: Array, size: int) -> tuple[Array, Array]:
 def whitened(x: Array, mean: Array, white: Array) -> Array:
     """white·(x - mean), in single precision."""
     n, size = x.shape
-    z, block, total = np.empty((n, size), np.float32), np.empty((n, BLOCK)), np.empty(BLOCK)
+    z, block, total = np.empty((n, size), np.float32), np.zeros((n + 3, BLOCK)), np.empty(BLOCK)
+    weights = np.zeros((n, n + 3))
+    for i in range(n):
+        for j in range(n):
+            weights[i, j] = white[i, j]
     for start in range(0, size, BLOCK):
         count = min(BLOCK, size - start)
         _centre(block, x, mean, start, count)
         for i in range(n):
-            for k in range(count):
-                total[k] = white[i, 0] * block[0, k]
-            for j in range(1, n):
-                weight = white[i, j]
-                for k in range(count):
-                    total[k] += weight * block[j, k]
             out = z[i, start : start + count]
-            for k in range(count):
-                out[k] = total[k]
+            for j in range(0, n, 4):  # four rows a pass
+                a, b, c, d = weights[i, j], weights[i, j + 1], weights[i, j + 2], weights[i, j + 3]
+                for k in range(count):
+                    part = a * block[j, k] + b * block[j + 1, k] + c * block[j + 2, k] + d * block[j + 3, k]
+                    out[k] = total[k] = part + total[k] if j else part
     return z
 
 
@@ -126,13 +192,16 @@ def discounted_sums(residuals: Array, done: Array, decay: float) -> None:
 @compiled
 def mean_products(left: Array, right: Array, size: int) -> Array:
     """left·right' / size over the first `size` columns. BLAS is slow on matrices this thin."""
-    total = np.zeros((len(left), len(right)))
+    total, last = np.zeros((len(left) + 1, len(right) + 1)), (len(left) - 1, len(right) - 1)
     for start in range(0, size, 4 * BLOCK):
         stop = min(start + 4 * BLOCK, size)
-        for i in range(len(left)):
-            for j in range(len(right)):
-                a, b, partial = left[i, start:stop], right[j, start:stop], np.float32(0)
+        for i in range(0, len(left), 2):  # four sums at once share their loads; an odd row is taken twice
+            a, b = left[i, start:stop], left[min(i + 1, last[0]), start:stop]
+            for j in range(0, len(right), 2):
+                c, d = right[j, start:stop], right[min(j + 1, last[1]), start:stop]
+                ac = ad = bc = bd = np.float32(0)
                 for k in range(len(a)):
-                    partial += a[k] * b[k]
-                total[i, j] += partial / size
-    return total
+                    ac, ad, bc, bd = ac + a[k] * c[k], ad + a[k] * d[k], bc + b[k] * c[k], bd + b[k] * d[k]
+                total[i, j], total[i, j + 1] = total[i, j] + ac, total[i, j + 1] + ad
+                total[i + 1, j], total[i + 1, j + 1] = total[i + 1, j] + bc, total[i + 1, j + 1] + bd
+    return total[:-1, :-1] / size

@@ -11,7 +11,7 @@ from cclqr_gym.core.validation import Array
 
 from .advantages import advantages
 from .batch import Batch
-from .kernels import td_equations
+from .kernels import paired_td_equations, quadratic_form, td_equations
 
 # Beyond this many states, forming the equations costs more than solving them without.
 MAX_DIRECT = 12
@@ -37,6 +37,8 @@ class QuadraticCritic:
         self.P, self.p, self.c = np.zeros((0, 0)), np.zeros(0), 0.0
 
     def predict(self, z: Array) -> Array:
+        if len(z) <= MAX_DIRECT:  # BLAS is slow on matrices this thin
+            return quadratic_form(np.ascontiguousarray(z, np.float32), self.P, self.p, self.c)
         Pz = self.P.astype(np.float32) @ z
         Pz += self.p.astype(np.float32)[:, None]
         return np.einsum("ij,ij->j", Pz, z) + np.float32(self.c)
@@ -50,10 +52,13 @@ class QuadraticCritic:
 
     def _fit_directly(self, batch: Batch, rewards: Array, gamma: float) -> None:
         n = len(batch.z)
-        discounts = np.float32(gamma) * ~batch.rollout.terminated.ravel()
-        sums = td_equations(batch.all_z, batch.z_next, rewards, discounts)
+        if pairs := batch.rollout.pairs:  # the noise that a pair shares drops out, and so does the average reward
+            sums = paired_td_equations(batch.all_z, batch.z_next, rewards, pairs)
+        else:
+            discounts = np.float32(gamma) * ~batch.rollout.terminated.ravel()
+            sums = td_equations(batch.all_z, batch.z_next, rewards, discounts)
         upper = np.nonzero(~np.tri(n, k=-1, dtype=bool))
-        if gamma == 1:
+        if gamma == 1 and not pairs:
             # The constant then drops out of the residual, and the average reward takes its place: Σ φ·1.
             sums[:, n] = np.concatenate([np.zeros(n), [1], batch.covariance[upper]]) * batch.size
         solution = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=RCOND)[0]

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -58,8 +57,11 @@ class Announcer:
         """A whole rollout of the batched sampler. Raises `Stop` at the step at which a callback does."""
         model, length = self.model, self.time_limit or EPISODE
         rewards, age = rollout.rewards.reshape(-1, model.n_envs), self.episodes.age % length
-        ends = list(range(length - age, len(rewards) + 1, length))
-        sums = [rewards[first:last].sum(axis=0) for first, last in pairwise([0, *ends, len(rewards)])]
+        first_end = min(length - age, len(rewards) + 1)
+        whole = max((len(rewards) - first_end) // length, 0)
+        middle, rest = np.split(rewards[first_end:], [whole * length])
+        parts = [rewards[:first_end].sum(axis=0), middle.reshape(whole, length, model.n_envs).sum(axis=1)]
+        sums = np.vstack([*parts, rest.sum(axis=0)] if first_end <= len(rewards) else parts)
         sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs and age else 0.0
         taken = ended = 0
         may_idle = idle_steps(self.callback, 0) != NEVER
@@ -72,10 +74,10 @@ class Announcer:
                 model.num_timesteps += idle * model.n_envs
                 skip(self.callback, idle)
             taken, finished = taken + idle + 1, None
-            while ended < len(ends) and ends[ended] <= taken:
-                self._record(sums[ended], length)
-                finished = partial(self._episodes, sums[ended], length) if ends[ended] == taken else None
-                ended += 1
+            before, ended = ended, (age + taken) // length
+            if ended > before:
+                self._record(sums[before:ended], length)
+                finished = None if (age + taken) % length else partial(self._episodes, sums[ended - 1], length)
             self._call(_Step(rollout, taken - 1, model.n_envs, finished).locals())
         self.episodes = Episodes((age + taken) % length, sums[-1])
 
@@ -90,25 +92,27 @@ class Announcer:
         return [{"r": total, "l": length, "t": elapsed} for total in returns.round(6).tolist()]
 
     def _record(self, returns: Array, length: int) -> None:
-        """An episode of each environment."""
+        """Episodes, with a row of `returns` for each round of the environments."""
         buffer = self.model.ep_info_buffer
         assert buffer is not None and buffer.maxlen is not None
-        buffer.extend(episodes := self._episodes(returns if self.monitors else returns[-buffer.maxlen :], length))
-        for episode, monitors in zip(episodes, self.monitors, strict=False):
+        buffer.extend(self._episodes(returns.ravel()[-buffer.maxlen :], length))
+        for monitors, own in zip(self.monitors, returns.round(6).T, strict=False):
             for monitor in monitors:
-                _write(monitor, episode | {"t": round(time.time() - monitor.t_start, 6)})
+                _write(monitor, own.tolist(), length)
 
 
-def _write(monitor: Monitor | VecMonitor, episode: Episode) -> None:
+def _write(monitor: Monitor | VecMonitor, returns: list[float], length: int) -> None:
+    elapsed = round(time.time() - monitor.t_start, 6)
     if isinstance(monitor, VecMonitor):
-        monitor.episode_count += 1
+        monitor.episode_count += len(returns)
     else:
-        monitor.episode_returns.append(episode["r"])
-        monitor.episode_lengths.append(episode["l"])
-        monitor.episode_times.append(episode["t"])
-        monitor.total_steps += episode["l"]
+        monitor.episode_returns += returns
+        monitor.episode_lengths += [length] * len(returns)
+        monitor.episode_times += [elapsed] * len(returns)
+        monitor.total_steps += length * len(returns)
     if monitor.results_writer is not None:
-        monitor.results_writer.write_row(episode)
+        for total in returns:
+            monitor.results_writer.write_row({"r": total, "l": length, "t": elapsed})
 
 
 class _Step:

@@ -43,6 +43,7 @@ class Sampler(ABC):
     announcer: "Announcer | None" = None
     taken = violations = 0
     budget = math.inf
+    paired = False
 
     @abstractmethod
     def reset(self) -> None:

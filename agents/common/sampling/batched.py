@@ -19,6 +19,7 @@ class BatchedSampler(Sampler):
     """Whole rollouts of this package's plant, with no Python work for each environment and step.
 
     The rewards follow the `lam` of the environment that it stands in for, its `source`.
+    While it is `paired`, two copies at a time meet the same disturbances.
     """
 
     def __init__(self, source: AdjustableLam, copies: int, time_limit: int | None, history: int, seed: Any) -> None:
@@ -41,7 +42,7 @@ class BatchedSampler(Sampler):
         if self._source.dynamics is not self._dynamics:
             self._dynamics = self._source.dynamics
             simulator.dynamics = simulator.dynamics.with_lam(self._dynamics.lam)
-        rollout, xi = simulator.run_linear(*actor.law(self.prior), actor.exploration, steps)
+        rollout, xi = simulator.run_linear(*actor.law(self.prior), actor.exploration, steps, self.paired)
         rollout = rollout.observed(simulator.dynamics.plant.observe)
         self._count(rollout)
         if self.announcer is not None:

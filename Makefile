@@ -6,6 +6,8 @@ NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 # --no-compile: most modules of the dependencies are never imported, and compiling them is half of the wait.
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
+# They are compiled on first use instead, and that is worth keeping: it halves the start of every command.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
 .PHONY: train test test-slow test-lowest test-newest lint benchmark

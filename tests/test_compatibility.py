@@ -154,7 +154,7 @@ def test_a_stored_sweep_is_not_run_again(cclqr):
     shutil.copytree(STORED / "sweep", "sweep")
     flags = "--problem dcdc --methods npg lqr clqr mpc --lam 5 --steps 3e5 --evaluation-steps 2000 --out sweep"
     status, out, _ = cclqr("sweep", *flags.split())
-    assert status == 0 and "4 done before, 0 to do" in out
+    assert status == 0 and "4 done before, 0 to do" in out and "release 0.1.0" in out
     assert Path("sweep/results.csv").read_text() == (STORED / "sweep" / "results.csv").read_text()
 
 

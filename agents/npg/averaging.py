@@ -13,6 +13,8 @@ SELDOM = 0.01
 # Iterates follow the noise in smoothed risks for some eight updates, unseen by the gradient. Their mean then has about
 # four latest weights' worth of their scatter. That lies nearly all in one direction, and so is trebled for its doubt.
 WANDERING = 12
+# A curvature within this many standard errors of none is taken to be as little as this share of one.
+UNRESOLVED, FLATTEST = 2.0, 0.02
 BEST = 10  # the paper's number of iterates to average
 SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
@@ -50,13 +52,16 @@ class IterateAverage:
         """The paper's choice: the mean of the ten iterates whose batches had the highest reward."""
         return np.mean([weights for _, weights in self.best], axis=0)
 
-    def suboptimality(self, curvature: Curvature) -> float:
+    def suboptimality(self, curvature: Curvature, is_unshaped: bool) -> float:
         """The reward that the mean iterate gives away, through the gradient left and the noise in it.
 
         With few weights the noise's part scatters widely, so it is raised until twice the result is seldom too little.
+        An exploration that `is_unshaped` by the curvature may leave one direction's far below its own error.
         """
         gradient, (values, vectors) = self.means["gradient"], np.linalg.eigh(curvature.matrix)
         doubt = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
         squares = np.sum((vectors.T @ gradient) ** 2 + doubt * self.variance, axis=1)
         wandering = WANDERING * self.latest_weight * self.means.get("scatter", 0.0)
-        return float(np.sum(squares / (4 * np.maximum(values, curvature.error + 1e-300))) + wandering)
+        least = curvature.error + 1e-300
+        values = np.maximum(values - UNRESOLVED * least, FLATTEST * least) if is_unshaped else np.maximum(values, least)
+        return float(np.sum(squares / (4 * values)) + wandering)

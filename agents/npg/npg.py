@@ -222,7 +222,7 @@ class NPG(OnPolicyAlgorithm):
     def _collect_rollouts(self, training: Training, sampler: Sampler) -> tuple[Batch, Array] | None:
         """A batch and its rewards, or None if it shows that the last step was bad."""
         iterate = training.iterate
-        sampler.paired = isinstance(sampler, BatchedSampler) and self._may_pair(sampler)
+        training.paired = sampler.paired = isinstance(sampler, BatchedSampler) and self._may_pair(sampler)
         rollout, xi = sampler.collect(iterate.actor, self.batch_size or training.batch_size(sampler))
         if rollout.diverged.any():
             return None

@@ -44,6 +44,7 @@ class Training:
     episodic: bool = False
     cost: float = 0.0  # its latest size, beside which a saving is judged
     exploring_risk: Array | None = None  # the latest, where a lam is learned from the indicators
+    paired: bool = False  # copies meet the same noise in pairs, under an exploration that the user has fixed
 
     def batch_size(self, sampler: Sampler) -> float:
         """The samples to collect next."""
@@ -53,7 +54,7 @@ class Training:
         span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
         for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
         for_noise = min(BATCH_SHARE * iterate.average.samples, MAX_BATCH_SIZE)
-        if sampler.paired:  # once the descent is over
+        if self.paired:  # once the descent is over
             for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, MAX_PAIRED_SIZE))
         return sampler.affordable(max(least, for_slow_loop, for_noise))
 
@@ -76,7 +77,7 @@ class Training:
 
     def saving(self) -> float:
         """The share of the cost that the average of the iterates is estimated to give away."""
-        return self.iterate.average.suboptimality(self.iterate.curvature) / (self.cost + 1e-300)
+        return self.iterate.average.suboptimality(self.iterate.curvature, self.paired) / (self.cost + 1e-300)
 
 
 @dataclass(kw_only=True)

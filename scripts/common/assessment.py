@@ -93,7 +93,9 @@ def _evaluation(
 
 def _across_episodes(found: Evaluation, sampler: _Recorder, actor: Actor, burn_in: int, time: float) -> Evaluation:
     """With intervals that also cover the mean of many episodes, if those differ from one another."""
-    many = episodes.fresh_episodes(sampler, actor, len(found.risk), episodes.SHARE * found.steps, burn_in, time)
+    many = episodes.fresh_episodes(
+        sampler, actor, len(found.risk), episodes.SHARE * found.steps, burn_in, time, found.steps
+    )
     if many is None or not many.differ:
         return found
     if many.has_failed:

@@ -21,6 +21,7 @@ from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.outcome import FIGURES_SHARE, PICTURE_STEPS, outcome
 
 FORMAT = 1
+FIRST_RELEASE = "0.1.0"  # it is part of every job's name, and its results do not say which release they are from
 METHODS = (*learners.ALGORITHMS, "lqr", "clqr", "mpc")
 FIGURES = ("cost", "cost_ci", "risk", "risk_ci", "diverged")
 # The test record: short, since it is replayed often, and on a seed that no sweep is likely to train on.
@@ -47,8 +48,8 @@ class Job(BaseModel):
     test_curve: bool = False
 
     def key(self, problem: dict[str, Any]) -> str:
-        """A name that no job with another problem, other settings or another release has."""
-        identity = [FORMAT, version("cclqr-gym"), problem, self.model_dump()]
+        """A name that no job with another problem or other settings has."""
+        identity = [FORMAT, FIRST_RELEASE, problem, self.model_dump()]
         return f"{self.method}-{hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]}"
 
     def settings(self) -> learners.Settings:
@@ -82,7 +83,9 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
                 )
             else:
                 result = _result(load_problem(problem).with_delta(checked.delta), checked)
-            return plain({"format": FORMAT, "job": job, "seconds": time.monotonic() - start} | result)
+            return plain(
+                {"format": FORMAT, "release": release, "job": job, "seconds": time.monotonic() - start} | result
+            )
     except Exception as error:
         return {"error": str(error) or type(error).__name__}
 

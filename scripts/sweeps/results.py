@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from cclqr_gym import InfeasibleError
 from cclqr_gym.core.formatting import numbers
 from cclqr_gym.scripts.common.performance import MET, MISSED, UNCONFIRMED, delta_status
@@ -28,6 +30,11 @@ def status(result: dict[str, Any]) -> str:
         found = delta_status(result["deltas"], result.get("exact") or result["simulated"])
         if found != MET:  # MPC only borrows the multiplier of a delta, and promises nothing
             return "above delta" if job["method"] == "mpc" and found != UNCONFIRMED else found
+    if (
+        training.get("verdict")
+        and (np.array(result["simulated"]["risk_ci"], float)[:, 0] > training["verdict"]["delta"]).any()
+    ):
+        return UNCONFIRMED  # its own test passed, but this second look disagrees
     if not training.get("converged", True):
         return "not converged"
     return "uncertain: see its file's notes" if result.get("notes") and "exact" not in result else "ok"

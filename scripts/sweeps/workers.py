@@ -14,7 +14,7 @@ from cclqr_gym.core.storage import plain, read_json, write_json
 from cclqr_gym.scripts.common.simulation import SimulatedTask
 from cclqr_gym.scripts.runs.output import OutputFolder
 
-from .jobs import FORMAT, Job, run_job
+from .jobs import FIRST_RELEASE, FORMAT, Job, run_job
 
 Tasks = dict[str, tuple[Any, ...]]
 Finished = Iterator[tuple[str, dict[str, Any]]]
@@ -41,6 +41,8 @@ def run_jobs(
     results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
     tasks = {key: (content, job.model_dump(), version("cclqr-gym")) for key, job in named.items() if key not in results}
     print(f"{len(named)} runs: {len(results)} done before, {len(tasks)} to do", flush=True)
+    if older := sorted({found.get("release", FIRST_RELEASE) for found in results.values()} - {version("cclqr-gym")}):
+        print(f"Note: results of release {', '.join(older)} are kept as they are. A new --out runs them again.")
     if tasks:
         for key, result in _on_cluster(tasks, scheduler) if scheduler else _locally(tasks, workers):
             results[key] = result

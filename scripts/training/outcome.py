@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # A last run of a simulator gives the picture, and the figures too where no test has. These are its least steps, and
 # its shares of those of learning.
 PICTURE_STEPS, PICTURE_SHARE, FIGURES_SHARE = 2000, 0.01, 0.2
+FAR_OFF, NEAR_ENOUGH = 5, 1e-3  # from a target: in the reading's deviations, and for one without noise as a share
 FRESH_SEED = 2**32  # beyond those that a user can give, so that `evaluate` does not meet the same noise
 
 
@@ -75,6 +76,8 @@ def _on_simulator(plant: Simulation, settings: Settings, controller: Controller,
     figures = {key: getattr(found, key) for key in ("cost", "cost_ci", "risk", "risk_ci")} | {"notes": found.caveats}
     if is_tested and not found.diverged:
         figures = {"cost": verdict["cost"], "risk": verdict["risk"], "notes": plant.notes}
+    if not found.diverged:
+        figures["notes"] = (*figures["notes"], *_off_target(plant.outline, stretch))
     more: dict[str, Any] = {
         "basis": "diverges" if found.diverged else "simulated",
         "gap": None,
@@ -85,6 +88,18 @@ def _on_simulator(plant: Simulation, settings: Settings, controller: Controller,
     }
     results = _unless(results, "in a further run", "the loop diverged" * found.diverged)
     return Outcome(controller, figures | results | more, stretch)
+
+
+def _off_target(task: Problem, stretch: Rollout) -> list[str]:
+    """A note if a reading that has a price stays away from its target, as a pendulum does that hangs."""
+    readings = stretch.after()[: task.n]
+    distance = np.abs((mean := readings.mean(axis=1)) - task.target)
+    is_off = distance > np.maximum(FAR_OFF * readings.std(axis=1), NEAR_ENOUGH * np.maximum(np.abs(task.target), 1))
+    far = [
+        f"{task.outputs[i]} stays near {mean[i]:.4g}, not {task.target[i]:.4g}"
+        for i in np.flatnonzero(is_off & task.Q.any(axis=0))
+    ]
+    return [f"the loop does not reach its target: {', '.join(far)}"] if far else []
 
 
 def _unless(results: dict[str, Any], witness: str, truth: str) -> dict[str, Any]:

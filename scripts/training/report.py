@@ -40,7 +40,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
     elif reason := results.get("status_reason"):
         print(f"NOT CONVERGED, but {results['status']} after {effort}: {reason}.")
     else:
-        print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume.")
+        window = "" if settings.history is None else ", or a new run with a longer --history"
+        print(f"NOT CONVERGED after {effort}: a cheaper controller may exist. Try more --steps with --resume{window}.")
     if results["setbacks"]:
         print(f"Updates that the data showed to be bad, and that were taken back: {results['setbacks']}.")
     verdict = results["verdict"]
@@ -54,8 +55,10 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
         )
         if verdict["met"] and (price := _margin_price(results)) > MAX_MARGIN_PRICE:
             print(f"The margin inside delta costs about {percent(price, 2)}. More steps would narrow it.")
+        if verdict["met"] and reference is None:
+            print("The test cannot show a drift of the simulator that is slower than the test is long.")
     for note in results.get("notes", ()):
-        if verdict is None or note != verdict.get("reason"):
+        if verdict is None or note.split(":")[0] != verdict.get("reason", "").split(":")[0]:
             print(f"Note: {note}.")
     print(f"The controller and its picture are in {folder}")
     print(

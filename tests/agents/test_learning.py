@@ -1,5 +1,7 @@
 """What the learners reach. Every bound here is one that LQR, or the starting gain, would fail."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,7 +12,14 @@ from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.estimation.advantages import advantages
 from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import policy_gradient
-from cclqr_gym.agents.common.estimation.kernels import mean_products, moments, td_equations, whitened
+from cclqr_gym.agents.common.estimation.kernels import (
+    mean_products,
+    moments,
+    paired_td_equations,
+    quadratic_form,
+    td_equations,
+    whitened,
+)
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.common.sampling.selection import make_sampler
 from cclqr_gym.agents.common.sampling.stepping import SteppingSampler
@@ -51,6 +60,49 @@ def test_the_compiled_critic_sums_match_their_formula():
     phi, later = (np.array([a, b, a**0, a * a, a * b, b * b]) for a, b in (z, after))
     expected = phi @ np.vstack([phi - discounts * later, rewards]).T
     np.testing.assert_allclose(td_equations(z, after, rewards, discounts), expected, rtol=1e-3, atol=1e-2)
+    P, p = np.array([[1.0, 2], [-3, 4]]), np.array([5.0, 6])
+    np.testing.assert_allclose(quadratic_form(z, P, p, 7.0), np.sum(P @ z * z, axis=0) + p @ z + 7, atol=1e-4)
+    for pairs in 50, 500:
+        phis, changes = (
+            np.diff(each.reshape(len(each), -1, 2, pairs), axis=2).reshape(len(each), -1)
+            for each in (phi, np.vstack([phi - later, rewards]))
+        )
+        np.testing.assert_allclose(
+            paired_td_equations(z, after, rewards, pairs), phis @ changes.T, rtol=1e-3, atol=1e-2
+        )
+
+
+def test_pairs_give_the_exact_gradient_with_far_less_noise(uav):
+    errors, exact = {False: [], True: []}, gradient(uav, uav.initial_gain, 100, exploration=1)
+    for paired, seed in itertools.product(errors, range(6)):
+        sampler = make_sampler(batched(uav, 100, 90), seed)
+        actor, sampler.paired = Actor.from_law(uav.initial_gain, np.zeros(2), np.eye(2), sampler.prior), paired
+        sampler.run(actor, 30)
+        batch = Batch(*sampler.run(actor, 60), uav.target, False)
+        found = policy_gradient(batch, QuadraticCritic().fit(batch, batch.rollout.rewards, 1.0, 0.2))
+        errors[paired].append(np.linalg.norm((found.products @ batch.lift.T)[:, :4] - exact) / np.linalg.norm(exact))
+    assert max(errors[True]) < 0.05 and np.mean(errors[True]) < np.mean(errors[False]) / 2
+
+
+def test_a_direction_too_flat_to_measure_is_not_called_converged():
+    limit = {"q": [1, 0], "epsilon": 2, "delta": 0.1}
+    problem = Problem(
+        0.8 * np.eye(2),
+        np.eye(2),
+        [1, 0.05],
+        [1, 0.05],
+        1,
+        limit,
+        exploration=[0.1, 0.01],
+        initial_gain=[[0.5, 0], [0, 0.3]],
+    )
+    model = NPG("LinearPolicy", batched(problem, 1), seed=0).learn(2_000_000)
+    assert not model.converged and model.exact_reference.gap(model.controller) > 0.002
+
+
+def test_a_tolerance_ends_a_run_that_has_reached_it(uav):
+    model = NPG("LinearPolicy", batched(uav, 10), tolerance=2e-5, seed=30).learn(20_000_000)
+    assert model.converged and model.num_timesteps < 4e6 and model.exact_reference.gap(model.controller) < 1e-4
 
 
 def test_the_compiled_whitening_matches_its_formula():

@@ -71,6 +71,39 @@ class Loaded(Plain):
         return self.load + super().noise()
 
 
+class SeldomLoaded(Plain):
+    """One episode in ten has a load."""
+
+    def noise(self):
+        self.load = self.load if self.age else 1.5 * (self.np_random.random() < 0.1)
+        return self.load + super().noise()
+
+
+class SeldomLoadedShift(SeldomLoaded):
+    def is_over(self):
+        return self.age >= 300
+
+
+class ShortShift(SeldomLoaded):
+    def is_over(self):
+        return self.age >= 80
+
+
+class Replaying(Plain):
+    """Each episode has the same weather, from a start of its own."""
+
+    def noise(self):
+        self.weather = self.weather if self.age else np.random.default_rng(1)
+        return self.weather.standard_normal() + (0 if self.age else super().noise())
+
+
+class Stuck(Plain):
+    """Its input is too weak for its load."""
+
+    def following(self, u):
+        return 0.5 * self.x + 0.1 * np.tanh(u) - 10
+
+
 class Wandering(Plain):
     """Its load takes a hundred steps to change."""
 

@@ -22,17 +22,31 @@ GAIN = 0.6
 RISK = scipy.special.ndtr(-2 / np.sqrt(1 / (1 - (1 - GAIN) ** 2) + (0.4 / GAIN) ** 2))
 
 
-def verdict(plant, delta, seed):
+def verdict(plant, delta, seed, budget=15_000):
     sampler, delta = make_sampler(DummyVecEnv([lambda: TaskReward(plant(), TASK)]), seed), np.array([delta])
     sampler.restart(seed)
     return sequential_verdict(
-        sampler, Actor(np.array([[-GAIN, 0]]), None), Pilot(True, 1.5, 0), delta, delta / 2, 15_000
+        sampler, Actor(np.array([[-GAIN, 0]]), None), Pilot(True, 1.5, 0), delta, delta / 2, budget
     )
 
 
 def test_a_lucky_draw_is_not_called_met():
     found = [verdict(plants.Loaded, 0.7 * RISK, seed) for seed in range(6)]
     assert not any(each.met for each in found) and sum("episodes differ" in each.reason for each in found) >= 2
+
+
+@pytest.mark.parametrize("plant", [plants.SeldomLoaded, plants.SeldomLoadedShift, plants.ShortShift])
+def test_a_rare_draw_is_not_missed(plant):
+    # Without a load the risk is 3.3 %, with one 68 %, and so 9.8 % in all.
+    assert not any(verdict(plant, 0.07, seed, 40_000).met for seed in range(4))
+
+
+def test_a_random_start_does_not_hide_a_replay():
+    assert "identical" in verdict(plants.Replaying, 0.2, 0).reason
+
+
+def test_a_target_that_is_never_reached_is_named(on):
+    assert "does not reach its target: x stays near -19." in on("Stuck", "train", "--lam", 1, "--steps", 3000)[1]
 
 
 def test_a_delta_that_all_the_draws_together_keep_is_met():

@@ -21,7 +21,8 @@ from .sensitivity import RiskSensitivity
 DIVERGED = "the loop diverged in the test, or its simulator ended an episode as failed"
 EPISODES_DIFFER = (
     "the simulator's episodes differ from one another, as if a reset drew a load or a parameter, and over many of them "
-    "the risk may be above delta. Let it truncate its episodes, so that the learner meets many draws"
+    "the risk may be above delta. Give more steps and, if it does not, let it truncate, so that "
+    "the learner meets many draws"
 )
 EPISODE_LOOKS, EPISODE_GROWTH = 3, 4  # longer episodes may prove alike, or else narrow their own bound
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
@@ -46,6 +47,7 @@ PILOT_STEPS, PILOT_SHARE = 1e6, 1 / 4
 # The burn-in, in correlation times. After it, a start's effect on the mean is under 1 %. The lesser allows for
 # the error of a second estimate of that time.
 BURN_IN, MIN_BURN_IN = 10, 7
+UNMEASURED = 10  # times a run's length: a correlation time beyond this says only that the loop had not settled
 # A burn-in may take this multiple of the budget, or these few steps, since without one the test is void.
 BURN_IN_SHARE, FREE_BURN_IN = 2.5, 50
 # The trim's measurements, as shares of the test's: each halves the error of the one before.
@@ -178,7 +180,7 @@ def across_episodes(
         return verdict
     steps, count = episodes.SHARE * verdict.steps, len(verdict.delta)
     for _ in range(EPISODE_LOOKS):
-        found = episodes.fresh_episodes(sampler, actor, count, steps, burn_in, correlation_time)
+        found = episodes.fresh_episodes(sampler, actor, count, steps, burn_in, correlation_time, budget)
         if found is None or not found.differ:
             return verdict
         if found.has_failed:
@@ -198,6 +200,8 @@ def across_episodes(
 def why_unknown(test: Measurement, burn_in: int, correlation_time: float) -> str:
     """Why a test shows nothing of the long-run risk, or nothing if it does."""
     settling = f"the loop needs about {BURN_IN * correlation_time:,.0f} steps to forget its start"
+    if correlation_time > UNMEASURED * (burn_in + test.steps / test.last.rewards.shape[1]):
+        settling = "the loop needs more steps to forget its start than the test could measure"
     if test.diverged:
         return DIVERGED
     if test.terminated:

@@ -13,9 +13,13 @@ from cclqr_gym.core.validation import Array
 
 from .measurement import REPLICAS
 
-EPISODES, PARTS = 16, 4  # the least episodes, and the parts of each, whose scatter is the measure of chance
+# The most episodes show a draw that one reset in forty makes. A slow simulator may afford only the least.
+MIN_EPISODES, MAX_EPISODES, BUDGET_SHARE = 16, 128, 1 / 2
+MOST_RESETS = 4096  # where episodes are short, and their number has to make up the steps
+PARTS = 4  # of each episode, whose scatter is the measure of chance
 # A part's least length: in correlation times, so that it says little of the next, and in steps, so that a draw shows.
-MIN_PART, MIN_PART_STEPS = 4, 32
+# The second is for episodes that end too soon for the first.
+MIN_PART, MIN_PART_STEPS = 4, (32, 8)
 CHANCE = 1e-3  # that episodes which are alike seem to differ
 ROUND_OFF = 1e-6  # of a signal's size: a smaller scatter may be that of single precision
 SHARE = 1 / 4  # of the steps of the long runs
@@ -37,14 +41,28 @@ class Episodes:
 
 
 def fresh_episodes(
-    sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int, correlation_time: float
+    sampler: Sampler, actor: Actor, count: int, steps: float, burn_in: int, correlation_time: float, budget: float
 ) -> Episodes | None:
-    """About that many steps in all. It is None where a long run meets many draws anyway, or there are none to meet."""
+    """About that many steps in all or, within the `budget`, as many as enough episodes take.
+
+    It is None where there are enough copies, where there are no draws to meet, or where episodes end too soon.
+    """
     if sampler.prior.task or sampler.copies >= REPLICAS:
         return None
-    actor, part = actor.deterministic(), min(steps / EPISODES / PARTS, CHUNK / sampler.copies)
-    part, means = math.ceil(max(part, MIN_PART * correlation_time, MIN_PART_STEPS)), []
-    for _ in range(math.ceil(max(EPISODES, steps / PARTS / part) / sampler.copies)):
+    usual, least = (math.ceil(max(each, MIN_PART * correlation_time)) for each in MIN_PART_STEPS)
+    wanted = np.clip(BUDGET_SHARE * budget / (burn_in + PARTS * usual), MIN_EPISODES, MAX_EPISODES)
+    longest = math.ceil(max(min(steps / wanted / PARTS, CHUNK / sampler.copies), usual))
+    for part in dict.fromkeys((longest, usual, least)):  # shorter ones, and more, if the simulator truncates
+        rounds = math.ceil(np.clip(steps / PARTS / part, wanted, MOST_RESETS) / sampler.copies)
+        if found := _run(sampler, actor.deterministic(), count, rounds, burn_in, part):
+            break
+    return found
+
+
+def _run(sampler: Sampler, actor: Actor, count: int, rounds: int, burn_in: int, part: int) -> Episodes | None:
+    """None if an episode ends before its last part."""
+    means = []
+    for _ in range(rounds):
         sampler.reset()
         first, *parts = (sampler.run(actor, length)[0] for length in (burn_in, *[part] * PARTS))
         if any(run.diverged.any() or run.terminated.any() for run in (first, *parts)):

@@ -16,7 +16,10 @@ MAX_NUMBERS = 2**22  # which bounds the memory
 ARRIVED = 3.0  # deviations from where the loop ends up
 GROWN = 30.0  # times the spread of a run's first half, which no stable loop reaches in the second
 IDENTICAL_RUNS = "the simulator's runs are identical, so its risk means nothing"
-COMPARED_STEPS = 16, 512  # most noise shows in the first few
+COMPARED_STEPS = 32, 512  # most noise shows in the first few
+# Runs that draw together by the first factor are compared at length. Within the second share of their spread they are
+# one: only their starts differed.
+CLOSING, MERGED = 0.5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,30 @@ def run_pilot(sampler: Sampler, actor: Actor, budget: float) -> Pilot:
 
 
 def repetitions(sampler: Sampler, actor: Actor) -> tuple[bool, bool]:
-    """Whether someone else's simulator is the same step for step in two runs, and whether it is in two copies."""
+    """Whether someone else's simulator repeats its noise in two runs, and whether it does in two copies."""
     found = False, False
     for steps in COMPARED_STEPS * (not sampler.prior.task):
         runs = []
         for _ in range(2):
             sampler.reset()
-            runs.append({copy.tobytes() for copy in sampler.run(actor.deterministic(), steps)[0].states.T})
-        if not any(found := (bool(runs[0] & runs[1]), len(runs[0]) < sampler.copies)):
+            runs.append(sampler.run(actor.deterministic(), steps)[0])
+        first, second = ({copy.tobytes() for copy in run.states.T} for run in runs)
+        is_closing, has_merged = _approach(*runs)
+        is_last = steps == COMPARED_STEPS[-1]
+        if not any(found := (bool(first & second) or (has_merged and is_last), len(first) < sampler.copies)) and (
+            is_last or not is_closing
+        ):
             break
     return found
+
+
+def _approach(one: Rollout, other: Rollout) -> tuple[bool, bool]:
+    """Whether the first episodes of two runs draw together, and whether they end as one that goes on varying."""
+    ends = np.flatnonzero(one.done.any(axis=1) | other.done.any(axis=1))
+    if (length := int(ends[0]) if len(ends) else len(one.done)) < 4:
+        return False, False
+    early, late = slice(length // 4), slice(length - length // 4, length)
+    gaps = np.abs(one.states - other.states)
+    spread, left = one.states[:, late].std(axis=1).min(axis=1), gaps[:, late].max(axis=(1, 2))
+    is_closing = (left <= CLOSING * gaps[:, early].max(axis=(1, 2))).all()
+    return bool(is_closing), bool(spread.any() and (left <= MERGED * spread).all())

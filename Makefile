@@ -38,6 +38,7 @@ lint: $(VENV)/.installed-dev
 	.ci/analyse $(BIN)/python
 
 benchmark: $(VENV)/.installed-dev
+	$(PIP) --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:

@@ -8,7 +8,7 @@ import numpy as np
 from common import Row, verdict
 from stable_baselines3.common.callbacks import BaseCallback
 
-from cclqr_gym import Problem, evaluate, load_problem, score, solve
+from cclqr_gym import Problem, load_problem, score, solve
 from cclqr_gym.agents import NPG
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.scripts.training import learners
@@ -71,7 +71,7 @@ def fixed_multiplier() -> Iterator[Row]:
             work = f"{algo.upper()}, lam = {lam}, 5e6 steps, median of 5 seeds"
             yield (
                 work,
-                f"gap {gap:.3f} %, risk off by {risk:.2f} points",
+                f"gap {gap:.4f} %, risk off by {risk:.2f} points",
                 "0.03 %, 0.4 points",
                 verdict(gap <= 0.03 and risk <= 0.4),
             )
@@ -84,8 +84,11 @@ def fixed_multiplier() -> Iterator[Row]:
             verdict(risk <= 0.5),
         )
     watch = Radius()
-    for seed in range(40):
-        train(UAV, watch, lam=[(10, 100)[seed % 2]], seed=seed)
+    for lam in (10, 100):
+        models = [train(UAV, watch, lam=[lam], seed=seed)[0] for seed in range(100, 120)]
+        gaps, steps = np.array([(100 * m.exact_reference.gap(m.controller), m.num_timesteps) for m in models]).T
+        here = f"gap {np.median(gaps):.4f} %, at worst {gaps.max():.4f} %, in {np.median(steps):.2g} steps"
+        yield f"NPG, lam = {lam}, until it stops, median of 20 seeds", here, "0.01 %", verdict(np.median(gaps) <= 0.01)
     yield (
         "NPG, 20 seeds at each lam: every iterate",
         f"largest spectral radius {watch.largest:.3f}",
@@ -117,15 +120,6 @@ def fixed_delta() -> Iterator[Row]:
             "delta + 0.1 points, optimum + 0.3 %",
             verdict(passed),
         )
-    wind = load_problem("uav-wind")
-    ours, clqr = (evaluate(wind, c, steps=10**7) for c in (train(wind)[0].controller, solve(wind).controller))
-    here, peer = (f"risk {100 * each.risk[0]:.2f} %, cost {each.exact.cost:.1f}" for each in (ours, clqr))
-    yield (
-        "NPG, `uav-wind`, delta = 1 %, 1e7 simulated steps",
-        here,
-        f"CLQR: {peer}",
-        verdict(0.007 <= ours.risk[0] <= 0.011),
-    )
 
 
 def measure() -> Iterator[Row]:

@@ -11,6 +11,8 @@ SECTIONS = (
     "peers",
     "scaling",
     "accuracy",
+    "any_noise",
+    "why_learn",
     "plants",
     "generator",
     "learners",

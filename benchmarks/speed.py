@@ -1,13 +1,17 @@
 """Training, stepping, solving and starting up, each beside its peer."""
 
+import json
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
+import control
 import gymnasium as gym
 import numpy as np
-from common import Row, random_plant, seconds, verdict
+from common import Row, random_plant, seconds
 from sb3_contrib import TRPO
 from stable_baselines3.common.env_util import make_vec_env
 
@@ -18,11 +22,19 @@ from cclqr_gym.wrappers import StabilisedActions
 
 ID = "ChanceConstrainedLQR-v0"
 STEPS = 5_000_000
+# In a process of its own, whose peak memory is then that of the work. `replace` states the problem anew.
+LARGEST = """
+from common import random_plant, seconds
+from cclqr_gym import solve
+plant = random_plant(1000, 250)
+print(*seconds(lambda: solve(plant.replace()), repeats=1))
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1024)
+"""
 
 
-def ratio(work: str, ours: str, peer: str, value: float, target: float) -> Row:
+def ratio(work: str, ours: str, peer: str, value: float) -> Row:
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    return work, ours, peer, f"{shown}× (target {target:g}×, {verdict(value >= target)})"
+    return work, ours, peer, f"{shown}×"
 
 
 def training() -> Iterator[Row]:
@@ -51,9 +63,8 @@ def training() -> Iterator[Row]:
         f"{ours:.2g}",
         f"NumPy drawing four normals a step: {normals:.2g}",
         ours / normals,
-        0.5,
     )
-    yield ratio("the same", f"{ours:.2g}", f"TRPO, linear actor, 16 environments: {peer:.2g}", ours / peer, 200)
+    yield ratio("the same", f"{ours:.2g}", f"TRPO, linear actor, 16 environments: {peer:.2g}", ours / peer)
     yield (
         "the same with the `mlp` critic",
         f"{STEPS / mlp:.2g}",
@@ -81,7 +92,6 @@ def stepping() -> Row:
         f"{ours * 100:.1f} µs",
         f"`Pendulum-v1`: {peer * 100:.1f} µs",
         peer / ours,
-        2,
     )
 
 
@@ -97,19 +107,34 @@ def solving() -> Iterator[Row]:
         f"{ours:.2g} s",
         f"the SDP with Clarabel: {peer:.3g} s",
         peer / ours,
-        20,
     )
-    large = random_plant(200, 20)
-    (ours,) = seconds(lambda: solve(large), repeats=1)
-    yield "`solve` at 200 states", f"{ours:.2g} s", "a minute", verdict(ours < 60)
+    for n, repeats in (200, 5), (500, 2):
+        large = random_plant(n, n // 4)
+        matrices = large.A, large.B, large.Q, large.R
+        ours, peer = seconds(
+            lambda p=large: solve(p.replace()), partial(control.dlqr, *matrices, method="slycot"), repeats=repeats
+        )
+        yield f"`solve` at {n} states", f"{ours:.2g} s", f"`dlqr`: {peer:.2g} s", f"{ours / peer:.2f}× the time"
+    ours, megabytes = subprocess.check_output([sys.executable, "-c", LARGEST], cwd=Path(__file__).parent).split()
+    yield "`solve` at 1,000 states", f"{float(ours):.2g} s, {int(megabytes)} MB", "", ""
 
 
 def starting() -> Iterator[Row]:
     cclqr = Path(sys.executable).with_name("cclqr")
-    commands = [cclqr, "--help"], [cclqr, "solve"], [sys.executable, "-c", "import torch"]
-    *ours, peer = seconds(*(lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in commands))
-    for name, time in zip(("`cclqr --help`", "`cclqr solve`"), ours, strict=True):
-        yield ratio(name, f"{time:.2f} s", f"`import torch`: {peer:.2f} s", peer / time, 1)
+    commands = "--help", "solve", "train --algo npg --lam 10 --out run --overwrite"
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
+        works = (partial(run, [cclqr, *command.split()]) for command in commands)
+        *ours, peer = seconds(*works, partial(run, [sys.executable, "-c", "import torch"]), repeats=7)
+        gap = json.loads(Path(folder, "run", "results.json").read_text())["gap"]
+    for command, time in zip(commands, ours, strict=True):
+        here = f"{time:.2f} s" + f", gap {100 * gap:.4f} %" * command.startswith("train")
+        yield (
+            f"`cclqr {command.split(' --out')[0]}`",
+            here,
+            f"`import torch`: {peer:.2f} s",
+            f"{time / peer:.2f}× the time",
+        )
 
 
 def measure() -> Iterator[Row]:

@@ -223,7 +223,8 @@ class NPG(OnPolicyAlgorithm):
         """A batch and its rewards, or None if it shows that the last step was bad."""
         iterate = training.iterate
         training.paired = sampler.paired = isinstance(sampler, BatchedSampler) and self._may_pair(sampler)
-        rollout, xi = sampler.collect(iterate.actor, self.batch_size or training.batch_size(sampler))
+        size = self.batch_size or training.batch_size(sampler, bool(self.tolerance))
+        rollout, xi = sampler.collect(iterate.actor, size)
         if rollout.diverged.any():
             return None
         batch, rewards = Batch(rollout, xi, training.prior.target, self.affine), iterate.rewards(rollout)

@@ -30,6 +30,8 @@ MAX_SLOW_BATCH_SIZE, MAX_NUMBERS = 4 * MAX_BATCH_SIZE, 2**22
 
 # Before this many correlation times, or while steps are scaled below this, small gradients prove nothing.
 MIN_DURATION, MIN_STEP_SCALE = 30, 0.5
+# Nor before this many samples of pairs, which are cheap: early on, their estimate of the saving can be half the truth.
+MIN_PAIRED_SAMPLES = 1_500_000
 
 
 @dataclass
@@ -46,15 +48,15 @@ class Training:
     exploring_risk: Array | None = None  # the latest, where a lam is learned from the indicators
     paired: bool = False  # copies meet the same noise in pairs, under an exploration that the user has fixed
 
-    def batch_size(self, sampler: Sampler) -> float:
-        """The samples to collect next."""
+    def batch_size(self, sampler: Sampler, may_stop_early: bool) -> float:
+        """The samples to collect next. A run that may stop early looks at itself often."""
         n, copies, iterate = len(self.prior.target), sampler.copies, self.iterate
         least = max(self.critic.min_batch_size, MIN_STEPS * copies, SAMPLES_PER_STATE * n)
         # It is the rollout without exploration that has to span the loop, where there are smoothed risks.
         span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
         for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
         for_noise = min(BATCH_SHARE * iterate.average.samples, MAX_BATCH_SIZE)
-        if self.paired:  # once the descent is over
+        if self.paired and not may_stop_early:  # once the descent is over
             for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, MAX_PAIRED_SIZE))
         return sampler.affordable(max(least, for_slow_loop, for_noise))
 
@@ -67,7 +69,7 @@ class Training:
             < MIN_DURATION * iterate.correlation_time
         ):
             return False
-        if self.backtracking.step_scale <= MIN_STEP_SCALE:
+        if self.backtracking.step_scale <= MIN_STEP_SCALE or (self.paired and average.samples < MIN_PAIRED_SAMPLES):
             return False
         if iterate.search is not None and iterate.search.is_out_of_reach(average.means["risk"]).any():
             return True  # more steps would not help, and the status will say why

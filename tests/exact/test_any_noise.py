@@ -92,6 +92,7 @@ def test_a_lattice_is_simulated_and_says_so(samples, epsilon, truth):
     assert is_within_its_error(found, truth) and found.risk_error[0] < 0.01 * truth
 
 
+@pytest.mark.slow
 def test_a_users_own_law_is_simulated_and_solved():
     class Laplace(Uniform):
         def draw(self, rng, count):
@@ -104,6 +105,7 @@ def test_a_users_own_law_is_simulated_and_solved():
     assert best.local and 0.014 < best.score.risk[0] < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, SENSORS], ids=["state", "sensors"])
 @pytest.mark.parametrize("law", LAWS)
 def test_every_law_agrees_with_a_long_simulation(law, changes):
@@ -167,6 +169,7 @@ def test_a_deltas_multiplier_leads_back_to_its_controller():
     assert solve(WIND, lam=found.lam).score.risk == pytest.approx(found.score.risk, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("affine", [False, True])
 @pytest.mark.parametrize("law", ["student_t", "uniform", "recorded"])
 def test_several_constraints_are_put_on_their_deltas(law, affine):
@@ -186,6 +189,7 @@ def test_behind_sensors_the_true_loop_is_put_on_delta():
     assert found.score.risk[0] == pytest.approx(0.05, rel=1e-3) and abs((low + high) / 2 - 0.05) < high - low
 
 
+@pytest.mark.slow
 def test_a_scalar_optimum_agrees_with_a_root_search_and_one_out_of_reach_says_how_far():
     problem = scalar(Uniform(-1, 1), 0.98, 0.02)
     K = scipy.optimize.brentq(lambda K: score(problem, K).risk[0] - 0.02, 0.62, 1, xtol=1e-7)
@@ -194,6 +198,7 @@ def test_a_scalar_optimum_agrees_with_a_root_search_and_one_out_of_reach_says_ho
         solve(problem, delta=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 def test_the_exact_curves_and_the_gap_exist_for_every_law(law):
     problem = WIND.replace(noise=LAWS[law])

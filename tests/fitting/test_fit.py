@@ -92,7 +92,7 @@ def test_skewed_noise_is_not_taken_for_a_gaussian():
     wind = load_problem("uav-wind")
     result = fitted(BENCHMARK["record"](wind, 10_000, 5.0, range(1))[0], BENCHMARK["task_of"](wind))
     assert evaluate(wind, result.design().controller).risk[0] <= 0.01
-    assert evaluate(wind, solve(result.problem).controller).risk[0] > 0.015
+    assert evaluate(wind, solve(result.problem, gaussian=True).controller).risk[0] > 0.015
 
 
 def test_a_slow_disturbance_is_not_taken_for_white_noise():

@@ -148,7 +148,7 @@ def test_without_memory_the_gain_is_the_best_plain_one(bench):
     found = Designer(True, plain_start(problem, result.outline, result.model), none, none).best(problem).controller
 
     def scored(x):
-        return score(problem, Controller.for_problem(problem, x[0], x[1] / 100))
+        return closed_loop(problem, Controller.for_problem(problem, x[0], x[1] / 100))  # Gaussian, as the designer is
 
     within = {"type": "ineq", "fun": lambda x: 100 * (0.05 - scored(x).risk[0])}
     best = scipy.optimize.minimize(

@@ -33,7 +33,7 @@ def test_on_a_linear_plant_it_agrees_with_the_environment(seed):
     own.reset(seed=seed), wrapped.reset(seed=seed)
     for u in rng.normal(0, 3, (20, 2)):
         (y, reward, *_, info), (found_y, found, *_, found_info) = own.step(u), wrapped.step(u)
-        assert found_y == pytest.approx(y) and found == pytest.approx(reward)
+        assert found_y == pytest.approx(y, abs=1e-6) and found == pytest.approx(reward)  # actions go through float32
         assert all(found_info[key] == pytest.approx(value) for key, value in info.items())
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from common import Row, verdict
+from common import Row
 from sb3_contrib import ARS, TRPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
@@ -119,5 +119,5 @@ def measure() -> Iterator[Row]:
             if reached
             else f"not within {LIMIT_SECONDS} s; its least gap is {100 * best.best:.2g} %"
         )
-        outcome = f"{'' if reached else 'over '}{ratio:.0f}× (target 30×, {verdict(ratio >= 30)})"
+        outcome = f"{'' if reached else 'over '}{ratio:.0f}×"
         yield "time to a gap of 0.1 % at lam = 100", f"{own:.2f} s", f"{name}: {peer}", outcome

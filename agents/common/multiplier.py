@@ -39,9 +39,10 @@ def unpenalised(rollout: Rollout) -> Array:
 
 def size_of_cost(rollout: Rollout) -> float:
     """The mean cost or, for a reward that may hold any constant, its spread."""
-    reward, costs = unpenalised(rollout), rollout.quadratic_costs
-    is_cost = costs is not None and (not rollout.stepped or np.allclose(reward, -costs, rtol=1e-5, atol=0))
-    return float(-reward.mean() if is_cost else reward.std()) or 1.0
+    rewards, costs = rollout.rewards, rollout.quadratic_costs
+    if costs is not None and (not rollout.stepped or np.allclose(rewards, -costs, rtol=1e-5, atol=0)):
+        return float(costs.mean()) or 1.0
+    return float(rewards.std()) or 1.0
 
 
 def violations(rollout: Rollout, count: int) -> Array:

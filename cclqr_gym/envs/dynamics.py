@@ -85,7 +85,7 @@ class Dynamics:
 
     def reward(self, quadratic_cost: Any, violations: Array) -> Any:
         """-(x'Qx + u'Ru) - Σ lam (indicator - delta)."""
-        penalties = self.lam.dot(violations)
+        penalties = self.lam[0] * violations[0] if len(self.lam) == 1 else self.lam.dot(violations)  # BLAS is slower
         penalties += quadratic_cost
         return np.subtract(self.allowance, penalties, out=penalties)
 

@@ -69,10 +69,8 @@ def repetitions(sampler: Sampler, actor: Actor) -> tuple[bool, bool]:
             runs.append(sampler.run(actor.deterministic(), steps)[0])
         first, second = ({copy.tobytes() for copy in run.states.T} for run in runs)
         is_closing, has_merged = _approach(*runs)
-        is_last = steps == COMPARED_STEPS[-1]
-        if not any(found := (bool(first & second) or (has_merged and is_last), len(first) < sampler.copies)) and (
-            is_last or not is_closing
-        ):
+        found = bool(first & second) or has_merged, len(first) < sampler.copies
+        if not (any(found) or is_closing):
             break
     return found
 

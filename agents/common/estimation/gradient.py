@@ -24,7 +24,8 @@ class GradientEstimate:
 
 def policy_gradient(batch: Batch, advantage: Array) -> GradientEstimate:
     """The policy gradient G = mean(advantage·∇log π), where ∇log π = ξ·regressors', and the curvature."""
-    advantage = advantage - advantage.mean()
+    if not batch.rollout.pairs:  # whose advantages cancel already
+        advantage = advantage - advantage.mean()
     weighted = batch.xi * advantage
     products = np.column_stack([mean_products(weighted, batch.all_z, batch.size), batch.xi @ advantage / batch.size])
     curvature = -mean_products(weighted, batch.xi, batch.size) / 2

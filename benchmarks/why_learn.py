@@ -44,9 +44,10 @@ def tank() -> Row:
 
 
 def measure() -> Iterator[Row]:
-    limited = UAV.replace(input_limit=15).with_delta(0.1)
-    yield on_model("The UAV with `input_limit` 15, which `solve` leaves aside", limited, limited)
-    disc = UAV.replace(constraints={"quadratic": [1, 0, 1, 0], "epsilon": 7**2, "delta": 0.1})
-    square = UAV.replace(constraints=[{"state": name, "lower": -7, "upper": 7, "delta": 0.1} for name in "xy"])
-    yield on_model("The UAV within a circle of radius 7, a square for `solve`", disc, square)
+    limited = UAV.replace(input_limit=12).with_delta(0.1)
+    yield on_model("The UAV with `input_limit` 12, which `solve` leaves aside", limited, limited)
+    windy = UAV.replace(noise={"covariance": 80, "matrix": UAV.B})  # along both axes
+    disc = windy.replace(constraints={"quadratic": [1, 0, 1, 0], "epsilon": 10**2, "delta": 0.1})
+    square = windy.replace(constraints=[{"state": name, "lower": -10, "upper": 10, "delta": 0.1} for name in "xy"])
+    yield on_model("The UAV within a circle of radius 10, a square for `solve`", disc, square)
     yield tank()

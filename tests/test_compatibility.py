@@ -1,4 +1,4 @@
-"""What users may rely on. `stored/` holds the interface and files of the first release, and is only ever added to."""
+"""What users may rely on. `stored/` holds the interface and files of each release, and is only ever added to."""
 
 import argparse
 import base64
@@ -117,6 +117,8 @@ RUNS = {
     "ddpg-run": (agents.LinearDDPG, "--problem dcdc --algo ddpg --affine --steps 13440"),
 }
 RUNS |= {f"{name}-2": run for name, run in RUNS.items() if name != "gnpg-run"}  # the same, in format 2
+RUNS["paired-run-2"] = agents.NPG, "--lam 10 --steps 2e5"
+RUNS["sysid-run-2"] = agents.SysID, "--problem shower --algo sysid --affine --lam 1 --history 6 --steps 6000"
 
 
 def unpack(name):
@@ -148,6 +150,16 @@ def test_stored_runs_are_evaluated_exported_and_resumed(cclqr, name):
     status, out, _ = cclqr("train", *RUNS[name][1].split(), "--out", name, "--resume")
     assert status == 0 and f"resuming at {steps:,}" in out
     assert json.loads(Path(name, "results.json").read_text())["steps"] > steps
+
+
+@pytest.mark.slow
+def test_a_stored_run_on_a_simulator_is_exported_and_resumed(cclqr):
+    folder, examples = unpack("simulator-run-2"), STORED.parents[1] / "examples"
+    assert np.array_equal(agents.SysID.load(folder / "model.zip").controller.K, Controller.load(folder).K)
+    assert cclqr("export", folder, "--out", "c.h")[0] == 0
+    flags = "--simulator", f"{examples / 'tank.py'}:Tank", "--problem", folder, "--affine", "--lam", 20, "--workers", 1
+    status, out, _ = cclqr("train", *flags, "--steps", 8000, "--out", folder, "--resume")
+    assert status == 0 and "resuming at" in out
 
 
 def test_a_stored_sweep_is_not_run_again(cclqr):

@@ -14,6 +14,7 @@ from cclqr_gym.problem.noise import Mixture, Noise, Recorded, StudentT, Uniform
 
 Complex = NDArray[Any]  # real for a symmetric law
 
+NORMAL_EXTENT = 9.0  # standard deviations
 GAUSSIAN_DOF = 1e12  # beyond this, Student's law is a Gaussian's to round-off
 LOG_NEGLIGIBLE = 70.0  # a chance of exp(-70) shows in no digit
 # Student's function is tabulated at these logarithms of its argument, which gives a spline ten digits.
@@ -31,6 +32,9 @@ class Characteristic(Protocol):
     per_point: int
     has_density: bool  # so that the function cannot come back once it has decayed, as a lattice's does
 
+    def extent(self, c: Array) -> float:
+        """A size that the sum of the terms never exceeds, but for a chance that is lost in round-off."""
+
     def values(self, c: Array, step: float, count: int) -> Complex:
         """A row of values for each term."""
 
@@ -46,6 +50,11 @@ class _OfMixture:
     def __init__(self, weights: Array, means: Array, covariances: Array) -> None:
         self.components = list(zip(weights / weights.sum(), means, covariances, strict=True))
         self.per_term, self.per_point, self.has_density = 0, len(self.components), False
+
+    def extent(self, c: Array) -> float:
+        means = np.max([np.abs(c @ mean) for _, mean, _ in self.components], axis=0)
+        variances = np.max([np.sum(c @ covariance * c, axis=1) for *_, covariance in self.components], axis=0)
+        return float(means.sum()) + NORMAL_EXTENT * math.sqrt(max(variances.sum(), 0.0))
 
     def _parts(self, c: Array, t: Array) -> Iterator[tuple[Complex, Array, Array]]:
         for weight, mean, covariance in self.components:
@@ -69,6 +78,9 @@ class _OfUniform:
         self.halves = (noise.high - noise.low) / 2
         self.per_term, self.per_point, self.has_density = 0, len(self.halves), True
 
+    def extent(self, c: Array) -> float:
+        return float(np.sum(np.abs(c) @ self.halves))
+
     def values(self, c: Array, step: float, count: int) -> Complex:
         t = points(step, count) / np.pi
         return functools.reduce(np.multiply, (np.sinc(np.outer(each, t)) for each in (c * self.halves).T))
@@ -89,6 +101,9 @@ class _OfStudent:
 
     def __init__(self, noise: StudentT) -> None:
         self.covariance, self.spline = noise.covariance, _student_table(min(noise.dof, GAUSSIAN_DOF))
+
+    def extent(self, c: Array) -> float:
+        return math.inf
 
     def _arguments(self, c: Array, step: float, count: int) -> tuple[Array, Array]:
         variance = np.maximum(np.sum(c @ self.covariance * c, axis=1), 1e-200)
@@ -127,6 +142,9 @@ class _OfRecording:
 
     def __init__(self, noise: Recorded) -> None:
         self.samples, self.per_term = noise.samples - noise.mean, len(noise.samples)
+
+    def extent(self, c: Array) -> float:
+        return float(np.sum(np.abs(c) @ np.abs(self.samples).max(axis=0)))
 
     def _binned(self, c: Array, step: float, count: int) -> Iterator[tuple[slice, int, NDArray[np.intp], Array]]:
         """For a few terms at a time: their rows, the bins in a row, each sample's bin, and its phase from there."""

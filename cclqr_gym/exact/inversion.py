@@ -14,7 +14,7 @@ import numpy as np
 
 from cclqr_gym.core.validation import Array
 
-from .characteristic import Characteristic, Complex, points
+from .characteristic import NORMAL_EXTENT, Characteristic, Complex, points
 
 # φ changes little within this step, so a scan at it sees every return of a lattice's φ. It ends once φ is this short.
 SCAN_STEP, SCANNED_ENOUGH = 0.5, 32.0
@@ -23,6 +23,7 @@ MAX_PERIODS, MAX_POINTS = 4, 2**17
 MAX_WORK = 2**25  # a second or two
 CHUNK = 2**17  # values in one array
 CUT_SHARE = 0.02  # of the tolerance, for each of the dozen or so times that the sum is shortened
+SMOOTH = 1e-6  # the sum itself goes on this much further, so that a change of its length makes no step in the chance
 WRAPS = math.pi**2 / 6  # X may lie any number k of periods away, with a chance that falls as 1/k² or faster
 SAMPLED_TERMS = 16  # of the smallest, which show how far from a Gaussian the terms that are left out may be
 ROUND_OFF = 2e-15
@@ -83,10 +84,12 @@ def beyond(X: Sum, lower: float, upper: float, tolerance: float, reach: float) -
     else:
         unscanned *= 2
     period = _rounded_up((WRAPS * math.pi**2 / 3 * USUAL_FOURTH_MOMENT / tolerance) ** 0.25 + 2 * math.pi)
+    whole = 2 * (X.law.extent(X.c) + NORMAL_EXTENT * math.sqrt(X.gaussian)) + 1  # a period that holds all of X
     for _ in range(MAX_PERIODS):
+        period = _rounded_up(whole) if whole <= period else period
         step = 2 * math.pi / period
-        phi, uncounted = _product(X, step, min(math.ceil(end / step), MAX_POINTS), tolerance, 0.0)
-        aliased = _aliasing(phi[0].real, period, (lower, upper))
+        phi, uncounted = _product(X, step, min(math.ceil(end / step), MAX_POINTS), SMOOTH * tolerance, 0.0)
+        aliased = 0.0 if whole <= period else _aliasing(phi[0].real, period, (lower, upper))
         if aliased <= tolerance or 2 * len(phi) > MAX_POINTS:
             break
         longer = period * (2 * aliased / tolerance) ** (1 / 3)

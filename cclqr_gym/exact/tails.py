@@ -18,7 +18,8 @@ LEAST_TOLERANCE = 1e-14  # round-off allows no less
 LEFT_OUT = 0.1  # times the tolerance: the share of the variance that may be taken for a Gaussian's
 MAX_TERMS, MAX_RESPONSE = 2**17, 2**23  # the steps of a response, and its numbers
 # A simulation takes about a second. It leaves to a Gaussian what could not show in so few samples.
-DRAWS, MIN_SAMPLES, MAX_SAMPLES, BLOCK, SIMULATED_SHARE = 2**25, 2**12, 2**22, 2**16, 1e-12
+DRAWS, MIN_SAMPLES, MAX_SAMPLES, BLOCK, SIMULATED_SHARE = 2**25, 2**12, 2**22, 2**20, 1e-20
+ROUND_OFF = 1e-13  # of the variance: a smaller Gaussian part is none
 TOUCHING = 1e-9  # standard deviations from a limit, within which a value counts as on it, and so as a crossing
 ERRORS = 3  # standard errors in a simulation's bound
 
@@ -53,14 +54,19 @@ class Tail:
         self.lower, self.upper = (limit / self.std for limit in limits)
         self.tolerance = max(tolerance, LEAST_TOLERANCE)
         self.response, self.powers = (row / self.std)[None], [loop.closed]
-        while (later := self._later_variance()) > LEFT_OUT * self.tolerance / 2:
-            if len(self.response) >= steps or self.response.size >= MAX_RESPONSE:
+        self.steps = steps
+        self._follow(LEFT_OUT * self.tolerance / 2)
+
+    def _follow(self, left_out: float) -> None:
+        """Double the response until no more than that share of the variance comes later."""
+        while (later := self._later_variance()) > left_out:
+            if len(self.response) >= self.steps or self.response.size >= MAX_RESPONSE:
                 break
             self.response = np.vstack([self.response, self.response @ self.powers[-1]])
             self.powers.append(self.powers[-1] @ self.powers[-1])
         self.later = max(later, 0.0)
-        self.c = self.response[:, : len(noise.matrix)] @ noise.matrix
-        self.variances = np.maximum(np.sum(self.c @ noise.covariance * self.c, axis=1), 0.0)
+        self.c = self.response[:, : len(self.noise.matrix)] @ self.noise.matrix
+        self.variances = np.maximum(np.sum(self.c @ self.noise.covariance * self.c, axis=1), 0.0)
         self.order = np.argsort(-self.variances, kind="stable")
 
     def chance(self, digits: float, delta: float) -> Chance:
@@ -77,8 +83,7 @@ class Tail:
     def integral(self, reach: float) -> Integral:
         assert self.law is not None
         kept = self._largest(LEFT_OUT * self.tolerance / 2, most_terms(self.law))
-        left_out = self.later + float(self.variances[self.order[len(kept) :]].sum())
-        terms = Sum(self.law, self.c[kept], self.variances[kept], left_out)
+        terms = Sum(self.law, self.c[kept], self.variances[kept], self._left_out(len(kept)))
         return beyond(terms, self.lower, self.upper, self.tolerance, reach)
 
     def slopes(self, integral: Integral, of_input: Array) -> tuple[float, float, Array]:
@@ -105,22 +110,26 @@ class Tail:
         return self.order[: min(max(count, 1), most)]
 
     def _simulated(self) -> Chance:
-        """From independent, seeded draws of the sum."""
+        """From independent, seeded draws of the sum. What a Gaussian in the place of late terms changes is an error."""
+        self._follow(SIMULATED_SHARE)
         size, rng = len(self.noise.mean), np.random.default_rng(0)
         kept = self._largest(SIMULATED_SHARE, max(DRAWS // (MIN_SAMPLES * size), 1))
-        gaussian = 1 - self.variances[kept].sum()
-        block = min(max(BLOCK * 16 // (len(kept) * size), 1), BLOCK)
-        blocks = math.ceil(min(DRAWS // (len(kept) * size), MAX_SAMPLES) / block)
-        crossings, c = 0, self.c[kept].T
-        for _ in range(blocks):
+        left_out = self._left_out(len(kept))
+        gaussian = 1 - self.variances[kept].sum() - left_out
+        block = min(max(BLOCK // (len(kept) * size), 1), MAX_SAMPLES)
+        samples = block * math.ceil(min(DRAWS // (len(kept) * size), MAX_SAMPLES) / block)
+        crossings = np.zeros(2)
+        for _ in range(samples // block):
             d = self.noise.draw(rng, block * len(kept)) - self.noise.mean[:, None]
-            X = c.ravel() @ d.reshape(c.size, block)
-            if gaussian > 10 * SIMULATED_SHARE:
-                X += math.sqrt(gaussian) * standard_normal(rng, 1, block)[0]
-            crossings += int(np.sum((self.upper - TOUCHING <= X) | (self.lower + TOUCHING >= X)))
-        samples = blocks * block
-        variance = crossings * (1 - crossings / samples)
-        return Chance(crossings / samples, ERRORS * (math.sqrt(variance + 1) + 1) / samples, True)
+            X, (own, stand_in) = self.c[kept].T.ravel() @ d.reshape(-1, block), standard_normal(rng, 2, block)
+            X += math.sqrt(gaussian if gaussian > ROUND_OFF else 0.0) * own
+            both = np.array([X + math.sqrt(left_out) * stand_in, X])
+            crossings += np.sum((both >= self.upper - TOUCHING) | (both <= self.lower + TOUCHING), axis=1)
+        scatter = ERRORS * (math.sqrt(crossings[0] * (1 - crossings[0] / samples) + 1) + 1)
+        return Chance(crossings[0] / samples, (scatter + np.ptp(crossings)) / samples, True)
+
+    def _left_out(self, kept: int) -> float:
+        return self.later + float(self.variances[self.order[kept:]].sum())
 
 
 def signal_tail(

@@ -182,6 +182,20 @@ def test_several_constraints_are_put_on_their_deltas(law, affine):
     assert found.score.risk == pytest.approx(problem.deltas, rel=1e-3)
 
 
+def test_an_offset_clears_gusts_that_leave_the_risk_flat():
+    gusts = Mixture([0.97, 0.03], [[-0.6], [19.4]], [0.1, 0.1])
+    problem = Problem(0.5, 1, 1, 1, gusts, {"q": 1, "epsilon": 3, "delta": 0.01})
+    found, plain = solve(problem, affine=True).score, score(problem, Controller([[0.5]], -17))
+    assert plain.risk <= 0.01 and found.cost < plain.cost and found.risk == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_simulation_follows_the_terms_that_a_narrow_core_makes_count():
+    weights, variances = np.array([0.99, 0.01]), np.array([1e-10, 1])
+    paths = np.array(list(itertools.product((0, 1), repeat=6)))
+    truth = weights[paths].prod(axis=1) @ scipy.stats.norm.sf(2e-5, 0, np.sqrt(variances[paths] @ 1e-4 ** np.arange(6)))
+    assert is_within_its_error(score(scalar(Mixture(weights, [[0], [0]], list(variances)), 2e-5), 0.99), truth)
+
+
 def test_behind_sensors_the_true_loop_is_put_on_delta():
     problem = WIND.replace(outputs=["x", "y"], sensor_noise=[1, 0.01]).with_delta(0.05)
     found = solve(problem)

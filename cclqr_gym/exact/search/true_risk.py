@@ -8,6 +8,7 @@ from dataclasses import fields
 
 import numpy as np
 
+from cclqr_gym.core.linalg import is_stable
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.characteristic import characteristic
 from cclqr_gym.exact.scoring import TOLERANCE
@@ -27,6 +28,9 @@ MAX_COORDINATES = 400  # SLSQP's work grows with their cube, and the last stage 
 # A line search tries loops that are nearly unstable. Their responses are followed only this much longer than the
 # start's takes to settle to this share, and the rest is taken for a Gaussian.
 LONGER, SETTLED, MIN_STEPS, MAX_STEPS = 4, 1e-4, 64, 4096
+# A Gaussian design for this share of the risks gives an offset's direction, which is tried at these powers of 2.
+STRICTER, FAR_OFFSETS, BISECTIONS = 0.01, range(-2, 30, 2), 14
+FAR_STARTS = 0.4, 1.7  # times LQR's gain
 
 
 class TrueRisks:
@@ -85,17 +89,47 @@ class TrueSearch:
             start = self.family.at(self.family.starts[0])
         steps = int(np.clip(LONGER * start.loop.settling_time(SETTLED), MIN_STEPS, MAX_STEPS))
         found = self._best_of(self.family, aim, steps, start.coordinates)
-        loop, is_kept = found.point.loop, self.lam is not None or (found.point.risk <= aim).all()
-        if not isinstance(self.family, RiccatiParametrization):
-            return found
-        if is_kept and not (found.lam.any() or found.point.coordinates.any()):
+        if self.affine and not self._keeps(found.point, aim) and (far := self._far_offset(aim, steps)) is not None:
+            found = self._best_of(self.family, aim, steps, far)
+        loop, is_kept = found.point.loop, self._keeps(found.point, aim)
+        is_riccati = isinstance(self.family, RiccatiParametrization)
+        if is_riccati and is_kept and not (found.lam.any() or found.point.coordinates.any()):
             return Design(found.point, found.lam, local=False)  # LQR is the cheapest under any noise
         if loop.K.size > MAX_COORDINATES or (self.affine and loop.plant.sums):
             return found
-        every = GainParametrization(
-            loop.plant, self.exploration, [loop.K], np.eye(loop.plant.n), self.affine, loop.shift
-        )
-        return min(found, self._best_of(every, aim, steps, every.starts[0]), key=lambda d: self._rank(d.point, aim))
+        designs, plant = [found], loop.plant
+        starts = [(loop.K, loop.shift)] if is_riccati else []
+        if not is_kept:  # under a law with several humps, a gain far from this family may keep what none near it does
+            starts += [(share * plant.lqr_gain, 0.0) for share in FAR_STARTS]
+        for K, shift in starts:
+            if is_stable(plant.A - plant.B @ K):
+                every = GainParametrization(plant, self.exploration, [K], np.eye(plant.n), self.affine, shift)
+                designs.append(self._best_of(every, aim, steps, every.starts[0]))
+                if self._keeps(designs[-1].point, aim):
+                    break
+        return min(designs, key=lambda design: self._rank(design.point, aim))
+
+    def _keeps(self, point: Point, aim: Array) -> bool:
+        return self.lam is not None or bool((point.risk <= aim).all())
+
+    def _far_offset(self, aim: Array, steps: int) -> Array | None:
+        """Coordinates that just keep the aim. Rare gusts leave a risk flat until the offset clears them."""
+        controllers, count = TrueRisks(self.family, self.problem, self.exploration, self.tolerances, steps), len(aim)
+        lqr = controllers.at(self.family.starts[0])
+        strict = np.where(lqr.risk > aim, STRICTER * np.minimum(aim, lqr.loop.risk).clip(1e-100), aim)
+        towards = searched(self.problem, self.family, None, strict).point.coordinates
+
+        def moved(log_share: float) -> Array:
+            return np.r_[np.zeros(count), 2**log_share * towards[count:]]
+
+        keeps = (share for share in FAR_OFFSETS if self._keeps(controllers.at(moved(share)), aim))
+        if (inside := next(keeps, None)) is None:
+            return None
+        low, high = float(inside - FAR_OFFSETS.step), float(inside)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._keeps(controllers.at(moved(middle)), aim) else (middle, high)
+        return moved(high)
 
     def _best_of(self, controllers: Parametrization, aim: Array, steps: int, guess: Array) -> Design:
         search = SQP(TrueRisks(controllers, self.problem, self.exploration, self.tolerances, steps))

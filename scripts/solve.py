@@ -136,10 +136,12 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
 
 def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
     goal = f"lam = {numbers(solution.lam)}" if args.lam else f"delta = {percent(problem.deltas)}"
-    print(f"{problem.name}, {goal}, by {args.method}\n")
+    is_clqr = args.gaussian or isinstance(problem.noise, Gaussian)
+    method = args.method if is_clqr else f"a search on the true risk under {problem.noise.law} noise"
+    print(f"{problem.name}, {goal}, by {method}\n")
     print_controller(solution.controller, args.out)
     base, design = performance(problem, lqr(problem)), solution.score
-    name = "CLQR" if args.gaussian or isinstance(problem.noise, Gaussian) else "design"
+    name = "CLQR" if is_clqr else "design"
     rows = [[name, *cells(figures)], [lqr_name(problem), *cells(base)]]
     if _is_mistaken(problem, args) and (loop := closed_loop(problem, solution.controller)) is not None:
         rows.insert(1, [f"{name}, were the noise Gaussian", f"{loop.cost:.7g}", percent(loop.risk), "approximate"])

@@ -187,6 +187,9 @@ def test_an_offset_clears_gusts_that_leave_the_risk_flat():
     problem = Problem(0.5, 1, 1, 1, gusts, {"q": 1, "epsilon": 3, "delta": 0.01})
     found, plain = solve(problem, affine=True).score, score(problem, Controller([[0.5]], -17))
     assert plain.risk <= 0.01 and found.cost < plain.cost and found.risk == pytest.approx(0.01, rel=1e-3)
+    assert solve(problem, lam=1e5, affine=True).score.lagrangian(1e5) < score(
+        problem, Controller([[0.5]], -22)
+    ).lagrangian(1e5)
 
 
 def test_a_simulation_follows_the_terms_that_a_narrow_core_makes_count():

@@ -50,7 +50,7 @@ def dual_optimum(parametrization: RiccatiParametrization, deltas: Array) -> Arra
 
     def at(mu: Array) -> tuple[float, Array, Array, Array]:
         coordinates = np.r_[np.log1p(mu / parametrization.unit), parametrization.starts[0][count:]]
-        point = parametrization.at(coordinates)
+        point = parametrization.at(coordinates, warm=True)
         excess = np.where(np.isfinite(bounds), point.loop.variance - bounds, -point.loop.variance)
         return (
             point.loop.spread_cost + mu @ excess,

@@ -77,6 +77,8 @@ def out_of_reach(problem: Problem, risk: Array, affine: bool, is_local: bool) ->
     finding = f"no {kind} meets delta = {percent(problem.deltas)}: {closest} {percent(risk)}"
     if is_local or (has_mean(problem) and not affine):
         finding = f"a local search found no {kind} that meets delta = {percent(problem.deltas)}, only {percent(risk)}"
+    if len(risk) > 1:
+        finding += f" (over: {', '.join(np.array(problem.labels())[risk > problem.deltas])})"
     if problem.input_limit is not None:
         finding = f"leaving input_limit aside, {finding}"
     if not (is_local or isinstance(problem.noise, Gaussian)):

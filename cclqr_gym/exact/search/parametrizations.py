@@ -61,7 +61,7 @@ class RiccatiParametrization:
         plant = reduction.plant.softened(softening)
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
         self.count = count = len(plant.constraints)
-        self._lqr = self._latest = self._spread(np.zeros(count), plant.lqr_gain, plant.input_curvature)
+        self._lqr = self._latest = self._warm = self._spread(np.zeros(count), plant.lqr_gain, plant.input_curvature)
         loop, response = self._lqr.loop, -np.diag(self._lqr.d_variance)
         variance = np.where(loop.variance > 0, loop.variance, 1.0)
         cost = loop.cost or 1.0
@@ -78,10 +78,12 @@ class RiccatiParametrization:
         self.bounds += [(None, None)] * free
         self.starts = [np.r_[np.full(count, level), np.zeros(free)] for level in STARTS]
 
-    def at(self, coordinates: Array) -> Point:
+    def at(self, coordinates: Array, warm: bool = False) -> Point:
+        """A `warm` start from the last gain is quicker, but its round-off depends on the path, which upsets SQP."""
         plant, q, r = self.plant, self.signals.q, self.signals.r
         mu = self.unit * np.expm1(coordinates[: self.count])
-        spread = self._latest = self._for_weights(mu)
+        spread = self._latest = self._for_weights(mu, warm)
+        self._warm = spread if warm else self._warm
         loop, K = spread.loop, spread.loop.K
         if self.rest is not None:
             x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [plant.n])
@@ -117,11 +119,12 @@ class RiccatiParametrization:
                 starts += [np.r_[level * np.isin(range(self.count), chosen), shift] for level in PARTIAL_STARTS]
         return starts
 
-    def _for_weights(self, mu: Array) -> _Spread:
+    def _for_weights(self, mu: Array, warm: bool) -> _Spread:
         plant, latest, change = self.plant, self._latest, mu - self._latest.mu
-        if not (mu.any() and change.any()):
-            return latest if mu.any() else self._lqr
-        is_near = (np.abs(change) <= NEAR * (mu + self.unit)).all()
+        for known in self._lqr, self._warm, latest:
+            if np.array_equal(mu, known.mu):
+                return known
+        is_near = warm and (np.abs(change) <= NEAR * (mu + self.unit)).all()
         guess = latest.loop.K + np.tensordot(change, latest.d_gain, 1) if is_near else None
         return self._spread(mu, *gain_and_curvature(plant.A, plant.B, *latest.loop.weights(1.0, mu), guess))
 

@@ -89,8 +89,11 @@ class TrueSearch:
             start = self.family.at(self.family.starts[0])
         steps = int(np.clip(LONGER * start.loop.settling_time(SETTLED), MIN_STEPS, MAX_STEPS))
         found = self._best_of(self.family, aim, steps, start.coordinates)
-        if self.affine and not self._keeps(found.point, aim) and (far := self._far_offset(aim, steps)) is not None:
-            found = self._best_of(self.family, aim, steps, far)
+        may_be_stuck = found.lam.any() if self.lam is not None else not self._keeps(found.point, aim)
+        if self.affine and may_be_stuck and (far := self._far_offset(aim, steps)) is not None:
+            found = min(
+                found, self._best_of(self.family, aim, steps, far, True), key=lambda d: self._rank(d.point, aim)
+            )
         loop, is_kept = found.point.loop, self._keeps(found.point, aim)
         is_riccati = isinstance(self.family, RiccatiParametrization)
         if is_riccati and is_kept and not (found.lam.any() or found.point.coordinates.any()):
@@ -113,15 +116,23 @@ class TrueSearch:
         return self.lam is not None or bool((point.risk <= aim).all())
 
     def _far_offset(self, aim: Array, steps: int) -> Array | None:
-        """Coordinates that just keep the aim. Rare gusts leave a risk flat until the offset clears them."""
+        """Coordinates that just keep the aim, or suit the lam. A risk is flat until an offset clears rare gusts."""
         controllers, count = TrueRisks(self.family, self.problem, self.exploration, self.tolerances, steps), len(aim)
         lqr = controllers.at(self.family.starts[0])
-        strict = np.where(lqr.risk > aim, STRICTER * np.minimum(aim, lqr.loop.risk).clip(1e-100), aim)
+        is_urgent = lqr.risk > aim if self.lam is None else self.lam > 0
+        strict = np.where(is_urgent, STRICTER * np.minimum(aim, lqr.loop.risk).clip(1e-100), aim)
         towards = searched(self.problem, self.family, None, strict).point.coordinates
 
         def moved(log_share: float) -> Array:
             return np.r_[np.zeros(count), 2**log_share * towards[count:]]
 
+        if self.lam is not None:
+            best = lqr
+            for share in np.arange(FAR_OFFSETS.start, FAR_OFFSETS.stop, 0.5):
+                best = min(best, point := controllers.at(moved(share)), key=lambda each: self._rank(each, aim))
+                if point.loop.cost >= self._rank(best, aim)[1]:
+                    break
+            return best.coordinates
         keeps = (share for share in FAR_OFFSETS if self._keeps(controllers.at(moved(share)), aim))
         if (inside := next(keeps, None)) is None:
             return None
@@ -131,9 +142,11 @@ class TrueSearch:
             low, high = (low, middle) if self._keeps(controllers.at(moved(middle)), aim) else (middle, high)
         return moved(high)
 
-    def _best_of(self, controllers: Parametrization, aim: Array, steps: int, guess: Array) -> Design:
+    def _best_of(
+        self, controllers: Parametrization, aim: Array, steps: int, guess: Array, is_far: bool = False
+    ) -> Design:
         search = SQP(TrueRisks(controllers, self.problem, self.exploration, self.tolerances, steps))
-        if len(controllers.starts) > 1 and isinstance(controllers, GainParametrization):
+        if len(controllers.starts) > 1 and (is_far or isinstance(controllers, GainParametrization)):
             search.parametrization.starts = [controllers.starts[0], guess]  # each start takes many integrals
         if self.lam is not None:
             points = search.penalised(self.lam)[0], search.parametrization.at(guess)

@@ -22,7 +22,7 @@ from cclqr_gym.wrappers import TaskReward
 
 ID, LAM, STEPS = "ChanceConstrainedLQR-v0", 100.0, 100_000
 SEEDS = range(100, 105)  # not those that SysID was developed on
-WIDE, NARROW = "SysID", "SysID, exploring as the others do"
+WIDE, NARROW = "SysID", "SysID, same exploration"
 CURVES = {
     WIDE: (BLUE, "-", (3e3, 1e4, 3e4, 1e5)),
     NARROW: (BLUE, "--", (3e3, 1e4, 3e4, 1e5, 3e5, 1e6)),
@@ -57,7 +57,7 @@ def draw(file: Path) -> None:
         axes.loglog(*points.T, style, color=colour, marker="o", markersize=4, label=name)
     axes.axhline(gap(UAV.lqr_gain), color=GREY, linestyle=":", label="LQR, which ignores the limit")
     axes.set(xlabel="steps of learning", ylabel="gap (%)", title=f"UAV, lam = {LAM:g}, median of {len(SEEDS)} seeds")
-    axes.legend(frameon=False, fontsize="small", loc="lower right")
+    axes.legend(frameon=False, fontsize="small", loc=(0.48, 0.02))
     file.write_bytes(render(figure))
 
 

@@ -1,4 +1,4 @@
-"""Write the log of a simulated curing oven, for `cclqr fit` and examples/oven_task.toml.
+"""Write the log of a simulated curing oven, such as examples/oven.csv, for `cclqr fit`.
 
 python examples/oven_log.py [FILE]
 """

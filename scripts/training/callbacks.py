@@ -39,6 +39,7 @@ class ProgressCallback(BaseCallback):
         self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
         self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
         self._next_save, self._next_line = 0.0, total / LINES
+        self._unprinted = ""  # the latest line, for a run that ends before its first is due
         self._marks: deque[tuple[float, int]] = deque(maxlen=TIMED_UPDATES)
 
     def _on_step(self) -> bool:
@@ -61,6 +62,7 @@ class ProgressCallback(BaseCallback):
         if self.pool is not None and steps < self.total:
             status += f"  about {duration((self.total - steps) / self._speed(steps, self.pool))} left"
         self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
+        self._unprinted = status if steps < self.total / LINES else ""
         if self.progress.disable and steps >= self._next_line:
             print(status, flush=True)
             self._next_line = max(self._next_line + self.total / LINES, LINE_GROWTH * steps)
@@ -72,6 +74,8 @@ class ProgressCallback(BaseCallback):
         return (steps - before) / (now - then) if steps - before > TIMED_SHARE * self.total else pool.speed
 
     def _on_training_end(self) -> None:
+        if self.progress.disable and self._unprinted:
+            print(self._unprinted, flush=True)
         status = "checking the controller on fresh simulation"
         if self.pool is not None:
             status += f", for up to about {duration(self.most_checks / self.pool.speed)}"

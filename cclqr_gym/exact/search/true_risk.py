@@ -103,7 +103,7 @@ class TrueSearch:
         designs, plant = [found], loop.plant
         starts = [(loop.K, loop.shift)] if is_riccati else []
         if not is_kept:  # under a law with several humps, a gain far from this family may keep what none near it does
-            starts += [(share * plant.lqr_gain, 0.0) for share in FAR_STARTS]
+            starts += [(share * plant.lqr_gain, 0 * loop.shift) for share in FAR_STARTS]
         for K, shift in starts:
             if is_stable(plant.A - plant.B @ K):
                 every = GainParametrization(plant, self.exploration, [K], np.eye(plant.n), self.affine, shift)

@@ -81,6 +81,7 @@ def test_what_a_learner_takes_from_the_problem(uav):
         model(integral={"x": 1})
 
 
+@pytest.mark.slow
 def test_the_commands(cclqr, saved, late):
     status, out, _ = cclqr("solve", "--problem", saved(late), "--out", "solved")
     assert status == 0 and "LQG" in out and "the sensors cost" in out

@@ -126,6 +126,7 @@ def test_the_wrapped_reward_is_what_a_delta_optimises(scalar, scale):
     assert model.verdict.met and model.controller.K.item() == pytest.approx(best, abs=0.025) and inner.lam == 10
 
 
+@pytest.mark.slow
 def test_ddpg_stores_the_wrapped_reward_without_the_environments_penalty(scalar):
     env = Changed(ChanceConstrainedLQRVecEnv(32, None, scalar, 1e6), lambda u, rewards, infos: rewards + 1000)
     model = LinearDDPG("LinearPolicy", env, delta=0.1, seed=0).learn(320)

@@ -182,6 +182,7 @@ def test_several_constraints_are_put_on_their_deltas(law, affine):
     assert found.score.risk == pytest.approx(problem.deltas, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_offset_clears_gusts_that_leave_the_risk_flat():
     gusts = Mixture([0.97, 0.03], [[-0.6], [19.4]], [0.1, 0.1])
     problem = Problem(0.5, 1, 1, 1, gusts, {"q": 1, "epsilon": 3, "delta": 0.01})

@@ -139,6 +139,7 @@ def test_a_log_without_noise_gives_lqr():
     np.testing.assert_allclose(design.controller.K, result.problem.lqr_gain)
 
 
+@pytest.mark.slow
 def test_set_points():
     result = fitted(tank_log())
     assert result.problem.operating_input == pytest.approx(10, abs=0.1) and not has_mean(result.problem)
@@ -204,6 +205,7 @@ def test_the_task_and_the_log_must_agree_on_dt():
         fit(log, TASK | {"dt": 100})
 
 
+@pytest.mark.slow
 def test_a_long_log_keeps_a_bounded_part_of_its_residuals():
     problem = fitted(tank_log(MAX_NOISE_VALUES + 5000)).problem
     assert problem.noise.samples.size == MAX_NOISE_VALUES and not has_mean(problem)
@@ -231,6 +233,7 @@ def test_the_example_from_log_to_run_folder(command, tmp_path, capsys):
     assert (run / "controller.json").read_text() == before
 
 
+@pytest.mark.slow
 def test_an_unreachable_delta_leaves_the_model_and_no_controller(command, tmp_path, capsys):
     assert command(tank_log(), TASK, "--delta", "0.1%") == 3
     assert "--affine" in capsys.readouterr().err

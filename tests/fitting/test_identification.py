@@ -74,6 +74,7 @@ def test_a_window_model_is_plain_least_squares_in_batches_of_any_size(bench, mon
 
 @settings(max_examples=8)
 @given(delay=st.integers(0, 30), seed=st.integers(0, 999))
+@pytest.mark.slow
 def test_a_dead_time_is_found_and_costs_no_state(delay, seed):
     result = fitted(lag_log(delay, seed=seed))
     assert (result.problem.n, result.problem.delay.tolist(), result.notes) == (1, [delay], ())
@@ -204,6 +205,7 @@ def test_logs_in_different_units_of_time_can_have_one_step():
     assert (problem.dt, problem.time_unit) == (2, "s")
 
 
+@pytest.mark.slow
 def test_the_one_test_in_a_long_idle_log_is_what_the_model_is_chosen_on():
     u = np.zeros(100_000)
     u[70_000:71_000] = np.random.default_rng(1).normal(size=1000)

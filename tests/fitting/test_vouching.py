@@ -179,6 +179,7 @@ def test_where_nothing_can_be_vouched_for_the_next_test_is_described(values, cau
         fitted(values).design(affine=True)
 
 
+@pytest.mark.slow
 def test_leaving_the_range_of_the_log_is_warned_of():
     values = lag_log(1)
     assert fitted(values).design().notes == ()

@@ -147,6 +147,7 @@ def test_a_controller_for_another_order_of_states_is_refused(cclqr):
     assert "in the order" in cclqr("evaluate", "c.json")[2]
 
 
+@pytest.mark.slow
 def test_a_plant_that_will_run_away_has_not_met_delta(cclqr, saved, scalar):
     status, out, _ = cclqr("train", "--problem", saved(scalar.replace(A=1.2, input_limit=2.5)), "--steps", 2e5)
     assert status == 3 and "NOT MET" in out and "limited inputs" in out

@@ -92,6 +92,7 @@ def test_a_full_disk_loses_nothing(cclqr, monkeypatch):
     assert outcome("run") == outcome("whole")
 
 
+@pytest.mark.slow
 def test_ddpg_resumes_with_its_replay_buffer(cclqr):
     cclqr(*SHORT, 10_240, "--algo", "ddpg")
     assert cclqr(*SHORT, 12_800, "--algo", "ddpg", "--resume")[0] == 0

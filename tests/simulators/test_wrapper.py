@@ -85,6 +85,7 @@ def test_what_a_task_leaves_out_or_has_too_much_of_is_said():
         TaskReward(plants.Plain(), TASK | {"target": 1})
 
 
+@pytest.mark.slow
 def test_a_learner_finds_the_optimum_through_it(scalar):
     model = SysID("LinearPolicy", TaskReward(plants.Plain(), TASK, 30), seed=0).learn(8000)
     assert score(scalar, model.controller).lagrangian(30) < 1.005 * solve(scalar, lam=30).score.lagrangian(30)

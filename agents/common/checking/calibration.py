@@ -179,8 +179,10 @@ def across_episodes(
     if not verdict.met:
         return verdict
     steps, count = episodes.SHARE * verdict.steps, len(verdict.delta)
-    for _ in range(EPISODE_LOOKS):
+    for look in range(EPISODE_LOOKS):
         found = episodes.fresh_episodes(sampler, actor, count, steps, burn_in, correlation_time, budget)
+        if found is None and look:  # they were seen to differ, and nothing has shown otherwise
+            break
         if found is None or not found.differ:
             return verdict
         if found.has_failed:

@@ -5,8 +5,9 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [line for name, lines in project["optional-dependencies"].items() if name != "dev" for line in lines]
-partners = [line for line in project["optional-dependencies"]["dev"] if line.startswith("sb3-contrib")]
+groups = project["optional-dependencies"]
+extras = [line for name, lines in groups.items() if name not in ("dev", "benchmarks") for line in lines]
+partners = [line for line in groups["dev"] if line.startswith("sb3-contrib")]
 for requirement in project["dependencies"] + extras + partners:
     name, version = re.findall(r"^([\w-]+).*?>=([\d.]+)", requirement)[0]
     print(f"{name}=={version}")

@@ -8,6 +8,7 @@ import inspect
 import io
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -69,6 +70,12 @@ def test_what_was_released_is_still_there(name, pinned):
         # It must be optional, and must not shift an argument that is passed by position.
         if key not in pinned and parameter.kind is not parameter.VAR_KEYWORD:
             assert parameter.default is not parameter.empty and (i > last or parameter.kind is parameter.KEYWORD_ONLY)
+
+
+def test_the_lowest_version_of_each_dependency_can_be_listed(capsys):
+    runpy.run_path(str(STORED.parents[1] / ".ci" / "lowest.py"))
+    pins = dict(line.split("==") for line in capsys.readouterr().out.split())
+    assert {"numpy", "torch", "fmpy", "dask", "sb3-contrib"} <= set(pins) and "cclqr-gym" not in pins
 
 
 def test_every_folder_is_packaged_and_small():

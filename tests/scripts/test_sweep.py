@@ -9,9 +9,11 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cclqr_gym.scripts.study import design as study
+from cclqr_gym.scripts.sweeps import results
 
 GRID = (
     "sweep",
@@ -54,6 +56,25 @@ def test_a_failed_run_is_reported_and_the_others_finish(cclqr):
     status, out, err = cclqr("sweep", "--methods", "clqr", "--delta", 1e-5, 0.1, "--workers", 1)
     assert status == 3 and "FAILED" in out and "1 of 2 runs failed" in err
     assert [row["status"][:6] for row in rows("runs/sweep/results.csv")] == ["failed", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("met", "interval", "expected"),
+    [
+        (True, [0.09, 0.11], "ok"),
+        (True, [0.101, 0.12], "delta not confirmed"),
+        (True, [0.2, 0.3], "delta not confirmed"),
+        (False, [0.08, 0.09], "delta not met"),
+    ],
+)
+def test_a_learners_verdict_is_doubted_if_the_second_look_contradicts_it(met, interval, expected):
+    result = {
+        "job": {"method": "npg", "lam": None},
+        "deltas": np.array([0.05, 0.1]),
+        "training": {"verdict": {"met": met}},
+        "simulated": {"diverged": False, "risk_ci": [[0.01, 0.02], interval]},
+    }
+    assert results.status(result) == expected
 
 
 @pytest.fixture

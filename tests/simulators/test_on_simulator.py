@@ -94,6 +94,14 @@ def test_the_operating_input_is_found(on, scalar):
 
 
 @slow
+@pytest.mark.parametrize(("target", "is_far"), [(10, False), (100, True)])
+def test_a_target_that_is_out_of_reach_is_pointed_out(target, is_far, on):
+    task = {"target": target, "operating_input": 2, "input_limit": 4}  # the full input holds it at 20
+    status, printed, errors = on("Leaking", *TRAIN, "--lam", 0, "--steps", "1e4", **task)
+    assert status == 0 and ("does not reach its target: x stays near" in printed + errors) == is_far
+
+
+@slow
 @pytest.mark.parametrize(("algo", "steps", "share"), [("npg", 1e5, 0.03), ("gnpg", 1e5, 0.03), ("ddpg", 3e4, 0.3)])
 def test_the_other_learners(algo, steps, share, on, scalar):
     assert on("Plain", *TRAIN, "--algo", algo, "--steps", steps, "--delta", "10%")[0] == 0

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy
 
-from cclqr_gym import Controller, InputError, Problem, score
+from cclqr_gym import Controller, InputError, Problem
 from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.exact.signals import Signals
 from cclqr_gym.problem.plant import Plant
 
@@ -53,8 +54,9 @@ class Planner:
         self._by_plan, self._by_known, self._prices = rows[:, :size], rows[:, size:], prices[keep]
 
         # Rows are now in units of the root of a cost, whatever the units of the states and inputs.
-        usual = score(problem, Controller.from_design(problem)).cost
-        scale = np.abs(limits) + np.sqrt(usual or lam.max() or 1.0)
+        usual = closed_loop(problem, Controller.from_design(problem))
+        assert usual is not None
+        scale = np.abs(limits) + np.sqrt(usual.cost or lam.max() or 1.0)
         self._limits = limits - MARGIN * scale * np.isfinite(self._prices)
         self._tolerance = TOLERANCE * scale
 

@@ -200,12 +200,12 @@ def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution
 
 def _print_offset_saving(problem: Problem, args: argparse.Namespace, linear: Solution) -> None:
     try:
-        lam, affine = args.lam, _solved(problem, args, affine=True).score
+        affine = _solved(problem, args, affine=True).score
     except InfeasibleError:
         return
-    before, after = linear.score.lagrangian(lam or 0), affine.lagrangian(lam or 0)
+    before, after = linear.score.lagrangian(args.lam or 0), affine.lagrangian(args.lam or 0)
     if after < before * (1 - WORTH_SAYING):
-        what, hedge = "cost + lam·risk" if lam else "cost", "about " * bool(affine.caveats)
+        what, hedge = "cost + lam·risk" if args.lam else "cost", "about " * bool(affine.caveats)
         print(f"An offset (--affine) would save {hedge}{before - after:.4g}, for a {what} of {after:.7g}.")
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.formatting import percent
-from cclqr_gym.core.linalg import is_stable, spectral_radius
+from cclqr_gym.core.linalg import is_stable
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.controller import Controller
@@ -97,7 +97,7 @@ def score(problem: ProblemSource, controller: Controller | ArrayLike, *, explora
     limits = [limit for limit in (problem.input_limit, getattr(controller, "input_limit", None)) if limit is not None]
     loop = closed_loop(problem, controller, exploration)
     if loop is None:
-        bounded = bool(limits) and spectral_radius(problem.A) < 1
+        bounded = bool(limits) and is_stable(problem.A)
         swings = ("the loop is unstable, but the input limits keep it swinging within bounds",) * bounded
         unknown = np.full(len(problem.constraints), np.nan)
         return Score(math.inf, unknown, swings, not bounded, unknown)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.linalg import is_stable
 from cclqr_gym.core.validation import Array
 
 from .controller import Controller
@@ -32,7 +32,7 @@ def as_window(controller: Controller, reading: Array, input: Array, most: int | 
     direct, of_memory = np.hsplit(controller.K, [p])
     if (np.abs(np.linalg.eigvals(memory.F - memory.H @ of_memory) - 1) < SUM).any():
         raise InputError("no window reproduces the controller to start from: it keeps a sum, as integral makes it")
-    if spectral_radius(memory.F) >= 1:
+    if not is_stable(memory.F):
         raise InputError("no window reproduces the controller to start from: its memory never fades")
     responses, settle = _responses(of_memory, memory), of_memory @ np.linalg.inv(np.eye(memory.size) - memory.F)
     later = np.cumsum(np.abs(responses[::-1]), axis=0)[::-1]

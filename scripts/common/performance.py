@@ -14,6 +14,7 @@ SIMULATED_STEPS, SMALL_PLANT = 4_000_000, 8
 TOLERATED_EXCESS = 1.1
 ROUND_OFF = 1e-4  # of delta: the accuracy of the least exact method of `solve`
 MET, UNCONFIRMED, EXCEEDED, MISSED = "met", "delta not confirmed", "delta slightly exceeded", "delta not met"
+ABOVE_DELTA = EXCEEDED, MISSED
 
 
 def performance(problem: Problem, controller: Controller) -> dict[str, Any]:

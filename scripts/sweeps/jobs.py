@@ -104,9 +104,10 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
         policy = ScenarioMPC(problem, job.lam or solve(problem, gaussian=True).lam, seed=job.seed, **job.mpc)
     elif job.method in learners.ALGORITHMS:
         policy, result = _learn(problem, job, job.settings())
+    elif job.method == "lqr":
+        policy = lqr(problem)
     else:
-        design: dict[str, Any] = {"lam": job.lam, "affine": job.affine, "gaussian": True}
-        policy = lqr(problem) if job.method == "lqr" else solve(problem, **design).controller
+        policy = solve(problem, lam=job.lam, affine=job.affine, gaussian=True).controller
     found = evaluate(problem, policy, steps=job.evaluation_steps, seed=job.seed)
     result["simulated"] = {key: getattr(found, key) for key in FIGURES}
     result["notes"] = found.caveats

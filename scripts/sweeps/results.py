@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from cclqr_gym import InfeasibleError
 from cclqr_gym.core.formatting import numbers
-from cclqr_gym.scripts.common.performance import MET, MISSED, UNCONFIRMED, delta_status
+from cclqr_gym.scripts.common.performance import ABOVE_DELTA, MET, MISSED, UNCONFIRMED, delta_status
 
 
 def require_no_failures(results: list[dict[str, Any]]) -> None:
@@ -30,10 +28,7 @@ def status(result: dict[str, Any]) -> str:
         found = delta_status(result["deltas"], result.get("exact") or result["simulated"])
         if found != MET:  # MPC only borrows the multiplier of a delta, and promises nothing
             return "above delta" if job["method"] == "mpc" and found != UNCONFIRMED else found
-    if (
-        training.get("verdict")
-        and (np.array(result["simulated"]["risk_ci"], float)[:, 0] > training["verdict"]["delta"]).any()
-    ):
+    if training.get("verdict") and delta_status(result["deltas"], result["simulated"]) in ABOVE_DELTA:
         return UNCONFIRMED  # its own test passed, but this second look disagrees
     if not training.get("converged", True):
         return "not converged"

@@ -10,7 +10,7 @@ from cclqr_gym.core.formatting import percent
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.exact.scoring import RUNS_AWAY
 from cclqr_gym.problem.arguments import multipliers
-from cclqr_gym.scripts.common.performance import EXCEEDED, MISSED, delta_status, performance
+from cclqr_gym.scripts.common.performance import ABOVE_DELTA, delta_status, performance
 from cclqr_gym.scripts.common.simulation import Simulation
 
 from .learners import Settings
@@ -116,5 +116,5 @@ def _contradiction(problem: Problem, figures: dict[str, Any]) -> str:
         return "the loop diverges"
     if RUNS_AWAY in figures.get("notes", ()):
         return RUNS_AWAY
-    is_over = delta_status(problem.deltas, figures) in (EXCEEDED, MISSED)
+    is_over = delta_status(problem.deltas, figures) in ABOVE_DELTA
     return f"the risk is {percent(figures['risk'])}" if is_over else ""

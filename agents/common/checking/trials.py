@@ -71,8 +71,9 @@ class Trials:
             rewards.append(reward / length)
             risks.append(hits / length)
         replicas = np.hstack(rewards[1:]), np.hstack(risks[1:])
-        is_plain = self.delta is None and rival is not None and rival.is_stable and not (terminated or rival.terminated)
-        is_beaten = is_plain and rival is not None and replicas[0].mean() <= rival.rewards.mean()
+        is_beaten = False
+        if self.delta is None and rival is not None and rival.is_stable and not (terminated or rival.terminated):
+            is_beaten = replicas[0].mean() <= rival.rewards.mean()
         is_stable, own_time = (True, 0.0) if terminated or is_beaten else self._growth(actor)
         has_settled = not is_beaten and (not burn_in or burn_in + length / 2 >= MIN_BURN_IN * own_time)
         episode_length = (burn_in + length * blocks) * sampler.copies / max(ends, sampler.copies)

@@ -22,7 +22,7 @@ from .parametrizations import GainParametrization, Parametrization, RiccatiParam
 from .point import Point, TruePoint
 from .sqp import SQP
 
-REACH = 256.0  # of the integral's t, which blurs the steps of a discrete law enough for it to have a slope
+SEARCH_REACH = 256.0  # of the integral's t, which blurs the steps of a discrete law enough for it to have a slope
 COST_TOLERANCE = 1e-7  # of the cost, for lam times a risk's error
 MAX_COORDINATES = 400  # SLSQP's work grows with their cube, and the last stage seldom gains much
 # A line search tries loops that are nearly unstable. Their responses are followed only this much longer than the
@@ -56,7 +56,7 @@ class TrueRisks:
         for i, floor in enumerate(floors):
             if (tail := signal_tail(self.noise, loop, i, design.mean[i], floor, self.steps)) is None:
                 continue
-            integral = tail.integral(REACH)
+            integral = tail.integral(SEARCH_REACH)
             risk[i], slopes[i] = integral.chance, 0.0
             if floor < integral.chance < 1 - floor:
                 by_mean, by_variance, by_gain = tail.slopes(integral, self.signals.r[i])

@@ -7,7 +7,7 @@ some of the draws, as it would have been had the log been another.
 
 import numpy as np
 
-from cclqr_gym.core.linalg import lyapunov, spectral_radius
+from cclqr_gym.core.linalg import is_stable, lyapunov
 from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
@@ -33,7 +33,7 @@ def optimism(plants: BootstrapPlants, designer: Designer, of_variance: Array) ->
     weights = plant.Q + q.T * of_variance @ q, plant.R + r.T * of_variance @ r, plant.N
 
     def widths(A: Array, B: Array, K: Array) -> Array:
-        if spectral_radius(A - B @ K) >= 1:
+        if not is_stable(A - B @ K):
             return np.full(len(q), np.inf)
         reads = q - r @ K
         return np.log(np.maximum(np.sum(reads @ lyapunov(A - B @ K, plant.W) * reads, axis=1), 1e-300)) / 2

@@ -9,7 +9,7 @@ import numpy as np
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InfeasibleError, InputError
 from cclqr_gym.core.formatting import numbers, percent
-from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.core.linalg import is_stable
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.optimum import require_linear
 from cclqr_gym.exact.scoring import closed_loop
@@ -96,7 +96,7 @@ def design(
     designer = Designer(affine, plain_start(problem, outline, model) if is_plain else None, spread=none, rate=none)
     # Where the log gives no hint of memory, the rival need only be stable and keep delta as likely as not.
     confidences = confidence, EVEN if identified.shows_whole_state else confidence
-    may_drift = identified.is_open_loop and spectral_radius(problem.A) < 1
+    may_drift = identified.is_open_loop and is_stable(problem.A)
     plants = [
         BootstrapPlants(problem, outline, each, level, seed, may_drift, not identified.shows_whole_state)
         for each, level in zip((model, rival), confidences, strict=True)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import InputError
+from cclqr_gym import InputError, Problem
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.storage import csv_bytes, json_bytes
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.exit_status import NOT_MET
+from cclqr_gym.scripts.common.matching import as_stored
 from cclqr_gym.scripts.common.performance import MISSED
 from cclqr_gym.scripts.common.printing import print_table
 from cclqr_gym.scripts.runs import run_folder
@@ -87,6 +88,8 @@ def run(args: argparse.Namespace) -> int:
         multipliers(job.lam or 0, len(problem.constraints))
     with open_output(args.out) as folder:
         folder.require_free(["sweep-problem.json", "results.csv"])
+        if isinstance(problem, Problem):  # the results' names are digests of it
+            problem = as_stored(folder.path / "sweep-problem.json", problem)
         results = run_jobs(problem, jobs, folder, args.workers, args.scheduler)
         with folder.replacing(SWEEP_DRAFT) as draft:
             draft.write("sweep-problem.json", json_bytes(problem.to_dict()))

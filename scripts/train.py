@@ -17,7 +17,7 @@ from cclqr_gym.scripts.runs.output import OutputFolder, open_output
 from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.loop import train
 from cclqr_gym.scripts.training.report import report
-from cclqr_gym.scripts.training.resuming import require_room, with_earlier_steps, workplace
+from cclqr_gym.scripts.training.resuming import earlier_problem, require_room, with_earlier_steps, workplace
 from cclqr_gym.scripts.training.starting import start_settings
 
 
@@ -63,6 +63,8 @@ def _run(args: argparse.Namespace, plant: Problem | Simulation, settings: learne
     with _open_folder(args, plant, settings) as folder:
         if isinstance(plant, Simulation):
             settings = (with_earlier_steps(settings, folder) if args.resume else settings).at_speed(plant.pool.speed)
+        elif args.resume:
+            plant = earlier_problem(plant, folder)
         where = workplace(folder, plant, settings, args.resume, args.overwrite)
         goal = f"lam = {numbers(args.lam)}" if args.lam else f"delta = {percent(plant.deltas)}"
         print(f"{settings.algo.upper()} on {plant.name}, {goal}, seed {settings.seed}, into {folder.path}", flush=True)

@@ -2,6 +2,7 @@
 
 from cclqr_gym import InputError, Problem
 from cclqr_gym.core.storage import read_json
+from cclqr_gym.scripts.common.matching import as_stored
 from cclqr_gym.scripts.common.simulation import SimulatedTask
 from cclqr_gym.scripts.runs import checkpoints, run_folder
 from cclqr_gym.scripts.runs.output import RUN_DRAFT, OutputFolder
@@ -31,6 +32,14 @@ def require_room(folder: OutputFolder, problem: Problem | SimulatedTask, resume:
     remedy = "It has no run.json to resume from; add" if resume else "Add --resume or"
     remedy += " --overwrite, or choose another --out"
     return run_folder.require_room(folder, "train", overwrite, problem, remedy)
+
+
+def earlier_problem(problem: Problem, folder: OutputFolder) -> Problem:
+    """With the last digits of the run that is there to resume, by which its learner knows the plant."""
+    for each in (folder, folder.draft(RUN_DRAFT)):  # a draft is resumed first, so it has the last word
+        if each is not None:
+            problem = as_stored(each.path / "problem.json", problem)
+    return problem
 
 
 def with_earlier_steps(settings: Settings, folder: OutputFolder) -> Settings:

@@ -61,6 +61,28 @@ def test_a_run_can_be_made_longer_but_not_otherwise_changed(cclqr):
         assert cclqr(*SHORT, 4e5, "--resume", *change)[0] == 2
 
 
+@pytest.mark.slow
+def test_a_plant_that_differs_by_round_off_is_the_same_plant(cclqr):
+    """Another SciPy discretises it to other last digits."""
+
+    def state(A=0.9, faint=1e-20):
+        limit = {"q": [1, 0], "epsilon": 2, "delta": 0.1}
+        plant = {"A": [[A, faint], [0, 0.5]], "B": [[1], [1]], "Q": 1, "R": 1, "noise": 1, "constraints": limit}
+        Path("plant.json").write_text(json.dumps(plant))
+
+    flags, sweep = ("--problem", "plant.json"), ("sweep", "--methods", "lqr", "--evaluation-steps", 2000)
+    state()
+    assert cclqr(*SHORT, 2e5, *flags)[0] == cclqr(*SHORT, 4e5, *flags, "--out", "whole")[0] == 0
+    assert "0 done before" in cclqr(*sweep, *flags)[1]
+    state(A=0.9 + 1e-15)
+    assert cclqr(*SHORT, 4e5, *flags, "--resume")[0] == 0 and outcome("run") == outcome("whole")
+    assert "1 done before" in cclqr(*sweep, *flags)[1]
+    for change in ({"A": 0.9 + 1e-8}, {"faint": 2e-20}):
+        state(**change)
+        assert "another problem" in cclqr(*SHORT, 6e5, *flags, "--resume")[2]
+        assert "0 done before" in cclqr(*sweep, *flags)[1]
+
+
 def test_a_damaged_checkpoint_is_named_and_kept(cclqr):
     cclqr(*SHORT, 1e5)
     before, path = outcome("run"), Path("run", checkpoints.LATEST)

@@ -14,7 +14,7 @@ from cclqr_gym import load_problem, score, solve
 from cclqr_gym.agents import NPG
 
 ID, STEPS = "ChanceConstrainedLQR-v0", 5_000_000
-SEED = 100  # not one that DDPG's settings were chosen on
+SEED = 200  # not one that DDPG's settings were chosen on
 
 
 class Idle(BaseCallback):

@@ -56,11 +56,16 @@ class LagrangianReplayBuffer(ReplayBuffer):
         return rows | {name: getattr(self, name) for name in COUNTERS}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
-        """Take the place and the size of a stored buffer."""
+        """Take the place and the size of a stored buffer, which another number of environments may have filled."""
+        copies = self.n_envs
         for name in COUNTERS:
             setattr(self, name, np.asarray(stored[name]).item())
-        for name in ROWS:
-            rows = stored[name]
+        arrays = {name: stored[name][: self.size()] for name in ROWS}
+        if copies != self.n_envs:
+            arrays = {name: _regrouped(np.roll(rows, -self.pos, axis=0), copies) for name, rows in arrays.items()}
+            self.buffer_size, self.n_envs = max(self.buffer_size * self.n_envs // copies, 1), copies
+            self.full, self.pos = len(arrays["rewards"]) == self.buffer_size, len(arrays["rewards"]) % self.buffer_size
+        for name, rows in arrays.items():
             setattr(self, name, np.zeros((self.buffer_size, *rows.shape[1:]), rows.dtype))
             getattr(self, name)[: len(rows)] = rows
 
@@ -78,6 +83,12 @@ class LagrangianReplayBuffer(ReplayBuffer):
         )
         observations, actions, following, dones, scaled = map(self.to_torch, parts)
         return ReplayBufferSamples(observations, actions, following, dones, scaled)
+
+
+def _regrouped(rows: Array, copies: int) -> Array:
+    """The same steps, oldest first, in rows of `copies`. The oldest few may fill no row."""
+    count, left_over = divmod(steps := rows.shape[0] * rows.shape[1], copies)
+    return rows.reshape(steps, *rows.shape[2:])[left_over:].reshape(count, copies, *rows.shape[2:])
 
 
 @dataclass(frozen=True)

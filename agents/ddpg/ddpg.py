@@ -39,8 +39,8 @@ from .buffers import LagrangianReplayBuffer, WithWindows
 from .policies import LinearDDPGPolicy
 
 # SB3's own defaults suit networks a hundred times larger, and one environment. These were tuned on the UAV.
-# The objective is a long-run mean, so there is next to no discount. The buffer holds a fifth of a run: in older
-# steps the state is wider, and a risk responds otherwise to the gain.
+# The objective is a long-run mean, so there is next to no discount. The buffer holds only recent steps: in older
+# ones the state is wider, and a risk responds otherwise to the gain.
 DEFAULTS = {
     "learning_rate": 3e-3,
     "batch_size": 512,
@@ -65,7 +65,6 @@ SCALE_STEPS, SCALE_COPIES = 64, 64  # a rollout that is enough for the scales of
 FIRST_RISK_SAMPLES, RISK_SAMPLES = 8192, 32768  # the first only sets the multiplier's unit; the others steer it
 MULTIPLIER_PROGRESS = 0.1  # about the share of the way to its optimum that the actor goes in an epoch
 LAM_RATE = 0.2  # the reported multiplier is smoothed over the last few epochs
-OUR_KEYS = {"quadratic_cost", "violations"}  # of an info that this package's environment made
 SAVING_BUDGET, SAVING_ERRORS = 5, 2  # for the estimate of what is left to save, and the doubt that it must allow for
 TEST_BUDGET = 10  # times the steps of training: simulation is far cheaper than DDPG's updates
 
@@ -369,8 +368,9 @@ class LinearDDPG(DDPG, Learner):
             replay_buffer = WithWindows(replay_buffer, self._past, following)
             self._past = np.where(dones[:, None], window.start, following)
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
-        ours = [[info["quadratic_cost"], *info["violations"]] for info in infos if info.keys() >= OUR_KEYS]
-        self._state.recent_steps.append(np.r_[original.mean(), np.mean(ours, axis=0) if ours else []])
+        costs = [info.get("quadratic_cost") for info in infos]  # which this package's environment reports
+        ours = [] if crossed is None or None in costs else [np.mean(np.array(costs)), *crossed.mean(axis=0)]
+        self._state.recent_steps.append(np.array([original.mean(), *ours]))
 
     def _update_learning_rate(self, optimizers: Any) -> None:
         remaining = self._current_progress_remaining

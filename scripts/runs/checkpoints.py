@@ -49,6 +49,14 @@ def read(folder: Path) -> dict[str, bytes] | None:
     return members
 
 
+def steps(folder: Path) -> int:
+    """The steps that the newest checkpoint has taken."""
+    if (members := read(folder)) is None:
+        return 0
+    with zipfile.ZipFile(io.BytesIO(members["model.zip"])) as model:
+        return int(json.loads(model.read("data"))["num_timesteps"])
+
+
 def load(folder: Path, learner: Any, env: Any) -> tuple[Any, list[dict[str, float]]] | None:
     """The learner and its curves from the newest checkpoint, if there is one."""
     if (members := read(folder)) is None:

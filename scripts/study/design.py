@@ -33,7 +33,7 @@ class Budget:
         )
 
 
-FULL = Budget("mlp", 50_000_000, 5, 1_500_000, LAMS, 500_000)
+FULL = Budget("mlp", 50_000_000, 5, 5_000_000, LAMS, 500_000)
 QUICK = Budget("quadratic", 5_000_000, 3, 500_000, (10, 100), 50_000)
 
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
 # The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
-LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 1_500_000
+LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 5_000_000
 SYSID_STEPS = 300_000
 LAM_TOLERANCE = 2e-5  # of the cost: an estimated saving below this ends a default run, at a gap well under 0.01 %
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
@@ -33,6 +33,8 @@ MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # SysID sees more in a few long runs.
 COPIES, DDPG_COPIES, SYSID_COPIES = 512, 64, 4
 DDPG_UPDATE_STEPS = 128  # to an update: they are cheap beside it, and it is noise that limits the result
+# So a run that has this many updates gives further steps to each: more copies, and a batch of twice the new steps.
+DDPG_UPDATES, DDPG_MAX_WIDTH, DDPG_LEAST_BATCH = 9000, 4, 512
 DDPG_TIME_LIMIT = 1000  # the environment's own
 
 
@@ -62,6 +64,10 @@ class Settings(BaseModel):
         """The steps to take."""
         usual = MLP_STEPS if self.critic == "mlp" else DELTA_STEPS if self.lam is None else LAM_STEPS
         return self.steps or {"ddpg": DDPG_STEPS, "sysid": SYSID_STEPS}.get(self.algo, usual)
+
+    def ddpg_width(self) -> int:
+        """The multiple of DDPG's usual copies, and of its usual steps to an update, that the budget affords."""
+        return min(max(self.budget() // (DDPG_UPDATES * DDPG_UPDATE_STEPS), 1), DDPG_MAX_WIDTH)
 
     def at_speed(self, speed: float) -> "Settings":
         """With the steps for a simulator that takes so many a second, unless they are given."""
@@ -109,7 +115,7 @@ def make_env(plant: Problem | Simulation, settings: Settings) -> Any:
     if isinstance(plant, Simulation):
         plant.pool.objective.set_lam(settings.lam or 0.0)
         return SimulatorVecEnv(plant.pool)
-    copies = {"ddpg": DDPG_COPIES, "sysid": SYSID_COPIES}.get(settings.algo, COPIES)
+    copies = {"ddpg": DDPG_COPIES * settings.ddpg_width(), "sysid": SYSID_COPIES}.get(settings.algo, COPIES)
     return ChanceConstrainedLQRVecEnv(
         copies, DDPG_TIME_LIMIT if settings.algo == "ddpg" else None, plant, settings.lam or 0.0
     )
@@ -125,7 +131,9 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
     """An untrained learner on its environment."""
     env, options = make_env(plant, settings), settings.model_dump(include={"affine", "seed", "history"})
     if settings.algo == "ddpg":
-        options |= {"schedule": settings.schedule, "train_freq": max(DDPG_UPDATE_STEPS // env.num_envs, 1)}
+        steps = DDPG_UPDATE_STEPS * settings.ddpg_width()
+        options |= {"train_freq": max(steps // env.num_envs, 1), "batch_size": max(2 * steps, DDPG_LEAST_BATCH)}
+        options["schedule"] = settings.schedule
     elif settings.algo == "sysid":
         options["test_steps"] = settings.test_steps
     else:

@@ -77,7 +77,8 @@ def _objection(folder: OutputFolder, problem: Problem | SimulatedTask, settings:
             return f"{folder.path} was run with {key} = {found}, not {value}; resume it with the same flags"
     if (folder.path / "problem.json").exists() and not run_folder.states(folder, problem):
         return f"{folder.path} was run on another problem or delta; resume it with the same flags"
-    if settings.budget() < before.budget():
+    # A default budget is no promise: the run may have ended before it, or come from a release with a smaller one.
+    if settings.budget() < before.budget() and (before.steps or settings.budget() < checkpoints.steps(folder.path)):
         return f"{folder.path} was run with more --steps; a resumed run can only be made longer"
     return ""
 

@@ -249,3 +249,23 @@ def test_load_can_change_the_goal(tmp_path):
 def test_the_search_for_a_start_is_counted_but_leaves_steps_to_learn_with():
     model = NPG("LinearPolicy", gym.make(ID, problem="dcdc"), seed=0).learn(40_000)
     assert model.num_timesteps > 60_000 and model._n_updates >= 2
+
+
+@pytest.mark.parametrize("copies", [3, 64])
+@pytest.mark.parametrize("size", [1600, 6400])
+def test_a_replay_buffer_goes_to_another_number_of_environments(copies, size, tmp_path):
+    def steps(buffer):
+        parts = buffer.observations, buffer.actions, buffer.next_observations, buffer.rewards[..., None]
+        rows = np.roll(np.concatenate(parts, axis=2)[: buffer.size()], -buffer.pos, axis=0)
+        return rows.reshape(-1, rows.shape[2])
+
+    model = LinearDDPG("LinearPolicy", gym.make_vec(ID, 32), seed=0, buffer_size=size).learn(2240)
+    model.save(tmp_path / "model"), model.save_replay_buffer(tmp_path / "buffer")
+    other = LinearDDPG.load(tmp_path / "model", gym.make_vec(ID, copies))
+    other.load_replay_buffer(tmp_path / "buffer")
+    kept = min(size, 2240) // copies * copies
+    np.testing.assert_array_equal(steps(other.replay_buffer), steps(model.replay_buffer)[-kept:])
+    other.learn(copies, reset_num_timesteps=False)
+    np.testing.assert_array_equal(
+        steps(other.replay_buffer)[-2 * copies : -copies], steps(model.replay_buffer)[-copies:]
+    )

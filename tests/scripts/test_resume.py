@@ -12,7 +12,7 @@ import pytest
 from cclqr_gym import Controller, score
 from cclqr_gym.agents import LinearDDPG
 from cclqr_gym.scripts.runs import checkpoints
-from cclqr_gym.scripts.training import callbacks
+from cclqr_gym.scripts.training import callbacks, learners
 
 TRAIN = ("train", "--algo", "gnpg", "--delta", "0.1", "--steps", "5e7", "--out")
 SHORT = ("train", "--lam", "10", "--out", "run", "--steps")
@@ -115,8 +115,21 @@ def test_a_full_disk_loses_nothing(cclqr, monkeypatch):
 
 
 @pytest.mark.slow
-def test_ddpg_resumes_with_its_replay_buffer(cclqr):
+def test_ddpg_resumes_with_its_replay_buffer(cclqr, monkeypatch):
     cclqr(*SHORT, 10_240, "--algo", "ddpg")
     assert cclqr(*SHORT, 12_800, "--algo", "ddpg", "--resume")[0] == 0
     model = checkpoints.load(Path("run"), LinearDDPG, None)[0]
     assert model.replay_buffer.size() * 64 == pytest.approx(12_800, abs=64)
+    monkeypatch.setattr(learners, "DDPG_UPDATES", 10)  # so that the run is now long enough for more copies
+    assert cclqr(*SHORT, 15_360, "--algo", "ddpg", "--resume")[0] == 0
+    model = checkpoints.load(Path("run"), LinearDDPG, None)[0]
+    assert model.n_envs == 256 and model.replay_buffer.size() * 256 == pytest.approx(15_360, abs=512)
+
+
+@pytest.mark.slow
+def test_a_run_that_ended_before_its_default_budget_can_be_made_longer(cclqr):
+    assert cclqr(*SHORT[:-1])[0] == 0
+    taken = json.loads(Path("run/results.json").read_text())["steps"]
+    assert 2 * taken < learners.LAM_STEPS and "only be made longer" in cclqr(*SHORT, taken // 2, "--resume")[2]
+    assert cclqr(*SHORT, 2 * taken, "--resume")[0] == 0
+    assert json.loads(Path("run/results.json").read_text())["steps"] >= 2 * taken

@@ -37,7 +37,7 @@ def reported_violations(infos: list[dict[str, Any]]) -> Array | None:
 
     def crossed(key: str) -> Array | None:
         entries = [info.get(key) for info in infos]
-        if not all(isinstance(entry, int | float | np.ndarray | np.generic) for entry in entries):
+        if not all(issubclass(kind, int | float | np.ndarray | np.generic) for kind in set(map(type, entries))):
             return None
         return ~(np.array(entries, dtype=float).reshape(len(infos), -1) <= 0)
 

@@ -76,11 +76,18 @@ def _objection(folder: OutputFolder, problem: Problem | SimulatedTask, settings:
         if (found := getattr(before, key)) != value:
             return f"{folder.path} was run with {key} = {found}, not {value}; resume it with the same flags"
     if (folder.path / "problem.json").exists() and not run_folder.states(folder, problem):
-        return f"{folder.path} was run on another problem or delta; resume it with the same flags"
-    # A default budget is no promise: the run may have ended before it, or come from a release with a smaller one.
-    if settings.budget() < before.budget() and (before.steps or settings.budget() < checkpoints.steps(folder.path)):
+        remedy = f"resume it with the same flags, or with its own as --problem {folder.path}"
+        return f"{folder.path} was run on another problem or delta; {remedy}"
+    if settings.steps != before.steps and settings.budget() < (before.steps or _steps_taken(folder)):
         return f"{folder.path} was run with more --steps; a resumed run can only be made longer"
     return ""
+
+
+def _steps_taken(folder: OutputFolder) -> int:
+    """A default budget does not tell them: a run may end before it or go past it, and releases have different ones."""
+    if (results := folder.path / "results.json").exists():
+        return int(read_json(results, run_folder.FORMAT, ("steps",))["steps"])
+    return checkpoints.steps(folder.path)
 
 
 def _resumed(

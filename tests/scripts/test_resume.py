@@ -81,6 +81,8 @@ def test_a_plant_that_differs_by_round_off_is_the_same_plant(cclqr):
         state(**change)
         assert "another problem" in cclqr(*SHORT, 6e5, *flags, "--resume")[2]
         assert "0 done before" in cclqr(*sweep, *flags)[1]
+    assert cclqr(*SHORT, 6e5, "--problem", "run", "--resume")[0] == 0
+    assert "1 done before" in cclqr(*sweep, "--problem", "runs/sweep/sweep-problem.json")[1]
 
 
 def test_a_damaged_checkpoint_is_named_and_kept(cclqr):
@@ -127,9 +129,16 @@ def test_ddpg_resumes_with_its_replay_buffer(cclqr, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_run_that_ended_before_its_default_budget_can_be_made_longer(cclqr):
+@pytest.mark.parametrize("budget", [20_000_000, 200_000])
+def test_a_default_run_is_as_long_as_the_steps_that_it_took(cclqr, monkeypatch, budget):
+    """It ends before the first budget, and goes past the second."""
+    monkeypatch.setattr(learners, "LAM_STEPS", budget)
     assert cclqr(*SHORT[:-1])[0] == 0
-    taken = json.loads(Path("run/results.json").read_text())["steps"]
-    assert 2 * taken < learners.LAM_STEPS and "only be made longer" in cclqr(*SHORT, taken // 2, "--resume")[2]
-    assert cclqr(*SHORT, 2 * taken, "--resume")[0] == 0
+    taken, before = json.loads(Path("run/results.json").read_text())["steps"], outcome("run")
+    assert 400_000 < taken < 10_000_000
+    for name in ("results.json", checkpoints.LATEST):  # either one tells
+        Path("run", name).rename("aside")
+        assert "only be made longer" in cclqr(*SHORT, taken // 2, "--resume")[2]
+        Path("aside").rename(Path("run", name))
+    assert outcome("run") == before and cclqr(*SHORT, 2 * taken, "--resume")[0] == 0
     assert json.loads(Path("run/results.json").read_text())["steps"] >= 2 * taken

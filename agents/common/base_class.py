@@ -3,7 +3,7 @@
 import io
 import os
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -30,7 +30,6 @@ from .checking.calibration import Verdict
 from .checking.delivery import Delivery, Milestones, Status, best_actor
 from .checking.trials import Trials
 from .initialization import given_start, windowed_start
-from .logger import record
 from .sampling.adjustments import outer_normaliser
 from .sampling.base import Sampler
 from .sampling.selection import COPIES, make_sampler, plant_digest, task_digest
@@ -86,6 +85,7 @@ class Learner(BaseAlgorithm):
 
     _state_class: ClassVar[type[LearnerState]]
     _least_copies: ClassVar[int] = COPIES  # of the package's own plant
+    _hyperparameters: ClassVar[tuple[str, ...]] = ()  # its own attributes for TensorBoard's HParams tab
 
     _state: LearnerState
     affine: bool
@@ -95,6 +95,7 @@ class Learner(BaseAlgorithm):
     initial_offset: Array | None = None  # from the operating input, at the set point
     exploration: Array | None = None
     exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
+    _exact_tags: Sequence[str] = ()  # the `exact/` curves that have points, saved so that a resumed run ends them all
 
     converged = Finding(False, lambda learner: learner._status_holds())
     verdict = Finding[Verdict | None](None, lambda learner: learner._verdict_holds())
@@ -209,12 +210,6 @@ class Learner(BaseAlgorithm):
         self._state.status, self.status_reason, self._state.goal = status, reason, self._goal()
         self.converged, self.verdict = status == "converged", verdict
 
-    def _record_violations(self, sampler: Sampler) -> None:
-        """Those of the whole training, as papers on safe reinforcement learning report them."""
-        if sampler.prior.task or self.violations:
-            self.logger.record("safety/total_violations", self.violations)
-            self.logger.record("safety/violation_rate", self.violations / max(self.num_timesteps, 1))
-
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), *ARRAY_SETTINGS, "_state", "exact_reference"]
 
@@ -262,10 +257,6 @@ class Learner(BaseAlgorithm):
     def _set_exact_reference(self, sampler: Sampler) -> None:
         variance = 0.0 if self.exploration is None else self.exploration**2
         self.exact_reference = sampler.exact_reference(self.delta, self.affine, variance)
-
-    def _record_exact_scores(self) -> None:
-        if self.exact_reference is not None and self.logger.output_formats:
-            record(self.logger, self.exact_reference.scalars(self.controller))
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:

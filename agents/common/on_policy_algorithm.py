@@ -14,9 +14,10 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 
 from cclqr_gym import InputError
+from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
 
-from . import habits
+from . import habits, run_log
 from .actor import Actor
 from .base_class import Learner, LearnerState
 from .logger import record
@@ -101,6 +102,9 @@ class OnPolicyAlgorithm(Learner):
         steps_env = not isinstance(samplers.training, BatchedSampler)
         with without_penalty(env) if self.delta is not None and steps_env else nullcontext():
             callback.on_training_start(locals(), globals())
+            self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
+            self._set_exact_reference(samplers.evaluation)
+            run_log.log_start(self, samplers.training)
             is_complete = self._train(samplers, callback, total_timesteps, log_interval)
             callback.on_training_end()
             test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
@@ -109,6 +113,8 @@ class OnPolicyAlgorithm(Learner):
                 self._finish(test_sampler, not is_complete)
             self.check_steps = test_sampler.taken - before
         self._note_normalisation()
+        if log_interval:
+            run_log.log_delivery(self, samplers.training)
         return self
 
     def _train(self, samplers: Samplers, callback: BaseCallback, total_timesteps: int, log_interval: int) -> bool:
@@ -121,7 +127,6 @@ class OnPolicyAlgorithm(Learner):
             self._synchronise(samplers, first_violations)
             if not self._n_updates:
                 self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
-            self._set_exact_reference(samplers.evaluation)
             while self._should_continue(total_timesteps):
                 callback.on_rollout_start()
                 before, steps_before = self._state.copy(), self.num_timesteps
@@ -132,8 +137,7 @@ class OnPolicyAlgorithm(Learner):
                 record(self.logger, scalars)
                 callback.on_rollout_end()
                 if self.logger.output_formats and log_interval and self._n_updates % log_interval == 0:
-                    self._record_exact_scores()
-                    self._record_violations(samplers.training)
+                    run_log.record_progress(self, samplers.training)
                     self.dump_logs()
         except Stop:
             self._state = before

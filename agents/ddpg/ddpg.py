@@ -10,12 +10,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3 import DDPG
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import update_learning_rate
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common import format1, habits
+from cclqr_gym.agents.common import format1, habits, run_log
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
@@ -28,6 +29,7 @@ from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
+from cclqr_gym.agents.common.sampling.episodes import EpisodeCounter
 from cclqr_gym.agents.common.sampling.stepping import reported_violations, require_finite
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
@@ -94,6 +96,7 @@ class LinearDDPG(DDPG, Learner):
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearDDPGPolicy}
     _state_class = DDPGState
+    _hyperparameters = ("learning_rate", "actor_learning_rate", "batch_size", "gamma", "tau", "history")
     policy: LinearDDPGPolicy
     replay_buffer: LagrangianReplayBuffer
     _state: DDPGState
@@ -170,6 +173,7 @@ class LinearDDPG(DDPG, Learner):
                 self._finish(self.num_timesteps < self._total_timesteps)
             self.check_steps = self._sampler.taken
             self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
+        run_log.log_delivery(self, self._sampler)
         return self
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -194,6 +198,11 @@ class LinearDDPG(DDPG, Learner):
         is_arrays = content.startswith(b"PK")
         self.replay_buffer.restore(np.load(io.BytesIO(content)) if is_arrays else format1.replay_buffer(content))
         self._prepare_buffer()
+
+    def _setup_learn(self, *arguments: Any, **options: Any) -> tuple[int, BaseCallback]:
+        prepared = super()._setup_learn(*arguments, **options)  # which makes the logger
+        run_log.log_start(self, self._sampler)
+        return prepared
 
     def _setup_training(self) -> None:
         """Find a start, and take the networks' scales from samples under it."""
@@ -245,6 +254,7 @@ class LinearDDPG(DDPG, Learner):
 
     def _forget_past(self) -> None:
         self._past = np.tile(self._sampler.prior.target[len(self._sampler.prior.reading) :], (self.n_envs, 1))
+        self._episodes = EpisodeCounter(self.n_envs)
 
     def _known(self) -> Array:
         """Each copy's reading and window, which is the state that the networks see."""
@@ -297,8 +307,7 @@ class LinearDDPG(DDPG, Learner):
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
         training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
         record(self.logger, {"rollout/return": means[0]} | known | training | search_scalars(state.search))
-        self._record_exact_scores()
-        self._record_violations(self._sampler)
+        run_log.record_progress(self, self._sampler)
         self.dump_logs()
 
     def _centre_rewards(self) -> None:
@@ -349,6 +358,9 @@ class LinearDDPG(DDPG, Learner):
         self._applied = u = np.clip(u, *self.policy.frame.limits.numpy())
         return u, self.policy.scale_action(u)
 
+    def _update_info_buffer(self, infos: list[dict[str, Any]], dones: Array | None = None) -> None:
+        """Left to `_store_transition`, which has the rewards that an episode's record needs."""
+
     def _store_transition(
         self,
         replay_buffer: Any,
@@ -362,6 +374,8 @@ class LinearDDPG(DDPG, Learner):
         require_finite(original, new_obs)
         crossed = reported_violations(infos)
         self.violations += 0 if crossed is None else int(crossed.any(axis=1).sum())
+        self._episodes.step(original, crossed, dones, infos)
+        super()._update_info_buffer(infos, dones)
         self._prepare_buffer()
         if (window := self.policy.filter) is not None:
             following = window.advance(self._past, self._reading(), self._applied)
@@ -379,4 +393,5 @@ class LinearDDPG(DDPG, Learner):
         update_learning_rate(self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * warmed_up)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "replay_buffer_class", "_sampler", "_rng", "_past", "_applied"]
+        of_one_run = "_sampler", "_rng", "_past", "_applied", "_episodes"
+        return [*super()._excluded_save_params(), "replay_buffer_class", *of_one_run]

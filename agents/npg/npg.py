@@ -80,6 +80,7 @@ class NPG(OnPolicyAlgorithm):
     """
 
     _state_class = NPGState
+    _hyperparameters = ("critic", "average", "schedule", "step_size", "batch_size", "gamma", "gae_lambda", "history")
     _state: NPGState
     tolerance: float | None = None
 
@@ -211,6 +212,8 @@ class NPG(OnPolicyAlgorithm):
             samplers.reset()
         self._deliver_average(training, samplers.training.copies)
         self._state.milestones = self._state.milestones.after(self.num_timesteps, self._average(training).weights)
+        if self.exact_reference is not None and self.logger.output_formats:  # `exact/` is of the iterates' average
+            scalars["iterate/spectral_radius"] = self.exact_reference.spectral_radius(self.iterate, self.policy.filter)
         return scalars | {"train/steps_taken_back": self.setbacks}
 
     def _should_continue(self, total_timesteps: int) -> bool:
@@ -290,7 +293,6 @@ class NPG(OnPolicyAlgorithm):
 
     def _setup_training(self, samplers: Samplers) -> None:
         training, prior, controller = self._state.training, samplers.training.prior, self.controller
-        self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
         objective = repr((prior.task, np.asarray(self.delta).tolist(), self.affine, self.critic, self.schedule))
         untouched = self._policy_is_delivered()
         if training is None:

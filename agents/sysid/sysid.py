@@ -66,7 +66,7 @@ class SysID(OnPolicyAlgorithm):
 
     _state_class = SysIDState
     _state: SysIDState
-    _least_copies = 1
+    _least_copies, _hyperparameters = 1, ("test_steps",)
     overtime, setbacks = 1.0, 0
 
     def __init__(
@@ -113,7 +113,6 @@ class SysID(OnPolicyAlgorithm):
 
     def _setup_training(self, samplers: Samplers) -> None:
         state, sampler, controller = self._state, samplers.training, self.controller
-        self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
         lam = None if sampler.stated is None or self.delta is not None else sampler.stated.lam.tolist()
         objective = repr((*self._goal(), lam, self.affine))
         if state.progress is None or objective != state.objective or not self._policy_is_delivered():

@@ -7,9 +7,11 @@ from typing import Any
 
 from stable_baselines3.common.logger import KVWriter
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 MAX_ROWS = 2000  # more than a picture has pixels across
+NOT_KEPT = ("time/", "reference/")  # the first differ between equal runs, and the second are constants
 
 
 class Curves(KVWriter):
@@ -20,9 +22,9 @@ class Curves(KVWriter):
         self.latest: dict[str, float] = {}
 
     def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
-        if "rollout/return" not in key_values:  # a step that was taken back
+        if "rollout/return" not in key_values:  # a step that was taken back, or the delivered controller's figures
             return
-        self.latest = {key: float(value) for key, value in key_values.items() if not key.startswith("time/")}
+        self.latest = {key: float(value) for key, value in key_values.items() if not key.startswith(NOT_KEPT)}
         if not self.rows or step >= self.rows[-1]["steps"] * (1 + 1 / MAX_ROWS):
             self.rows.append(self.latest | {"steps": step})
         if len(self.rows) > MAX_ROWS:
@@ -70,6 +72,10 @@ class EventFile(KVWriter):
             if "tensorboard" not in key_excluded[key]:
                 event.summary.value.add(tag=key, simple_value=float(value))
         self._append(event)
+
+    def add_summary(self, summary: Summary) -> None:
+        """Write what is not a curve, as TensorBoard's own `FileWriter` does."""
+        self._append(Event(summary=summary))
 
     def close(self) -> None:
         """The file is open only while it is written."""

@@ -69,6 +69,7 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
             painter.begin(delivered(problem, model), curves.for_picture())
             folder.write("model.zip", checkpoints.save(folder.path, model, curves.rows))
             found = outcome(problem, settings, model)
+            _log_results(model, found.results)
             folder.remove([checkpoints.PREVIOUS])
             run_folder.finish(
                 folder,
@@ -90,6 +91,18 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
         )
         return None
     return model
+
+
+def _log_results(model: Any, results: dict[str, Any]) -> None:
+    """Give TensorBoard the figures of the printed table, where they are not those that the learner has logged."""
+    from cclqr_gym.agents.common.logger import record
+
+    figures = {} if results["basis"] == "exact" else {"cost": results["cost"], "risk": results["risk"]}
+    if model.verdict is not None and model.verdict.met != results["verdict"]["met"]:
+        figures["status/delta_met"] = float(results["verdict"]["met"])
+    if figures:
+        record(model.logger, {f"delivered/{name}": value for name, value in figures.items()})
+        model.logger.dump(step=model.num_timesteps)
 
 
 def _picture(plant: Problem | Simulation, found: Outcome, curves: Any) -> Any:

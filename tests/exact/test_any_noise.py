@@ -221,4 +221,5 @@ def test_a_scalar_optimum_agrees_with_a_root_search_and_one_out_of_reach_says_ho
 def test_the_exact_curves_and_the_gap_exist_for_every_law(law):
     problem = WIND.replace(noise=LAWS[law])
     curves = ExactReference(problem, 1000, None, False).scalars(Controller.from_design(problem))
-    assert set(curves) == {"exact/cost", "exact/risk", "exact/gap_percent"} and curves["exact/gap_percent"] > 0.1
+    assert set(curves) == {"exact/cost", "exact/risk", "exact/gap_percent", "exact/spectral_radius"}
+    assert curves["exact/gap_percent"] > 0.1

@@ -1,5 +1,6 @@
 """Tell Stable-Baselines3 of the steps that a sampler takes: the step count, callbacks, episodes and monitors."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 
 from .callbacks import NEVER, idle_steps, skip
+from .episodes import VIOLATING_STEPS
 
 EPISODE = 1000  # the steps that count as an episode where there is no time limit
 
@@ -32,6 +34,7 @@ class Episodes:
 
     age: int = 0
     returns: Array = field(default_factory=lambda: np.zeros(1))
+    violations: Array = field(default_factory=lambda: np.full(1, np.nan))  # earlier releases did not count them
 
 
 @dataclass
@@ -57,12 +60,13 @@ class Announcer:
         """A whole rollout of the batched sampler. Raises `Stop` at the step at which a callback does."""
         model, length = self.model, self.time_limit or EPISODE
         rewards, age = rollout.rewards.reshape(-1, model.n_envs), self.episodes.age % length
-        first_end = min(length - age, len(rewards) + 1)
-        whole = max((len(rewards) - first_end) // length, 0)
-        middle, rest = np.split(rewards[first_end:], [whole * length])
-        parts = [rewards[:first_end].sum(axis=0), middle.reshape(whole, length, model.n_envs).sum(axis=1)]
-        sums = np.vstack([*parts, rest.sum(axis=0)] if first_end <= len(rewards) else parts)
-        sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs and age else 0.0
+        hits = rollout.violations
+        assert hits is not None
+        crossed = (hits[0] if len(hits) == 1 else hits.max(axis=0)).reshape(rewards.shape)
+        sums, counts = _by_episode(rewards, age, length), _by_episode(crossed, age, length)
+        if age:
+            sums[0] += self.episodes.returns if len(self.episodes.returns) == model.n_envs else 0.0
+            counts[0] += self.episodes.violations if len(self.episodes.violations) == model.n_envs else np.nan
         taken = ended = 0
         may_idle = idle_steps(self.callback, 0) != NEVER
         while taken < len(rewards):
@@ -76,10 +80,11 @@ class Announcer:
             taken, finished = taken + idle + 1, None
             before, ended = ended, (age + taken) // length
             if ended > before:
-                self._record(sums[before:ended], length)
-                finished = None if (age + taken) % length else partial(self._episodes, sums[ended - 1], length)
+                self._record(sums[before:ended], counts[before:ended], length)
+                if not (age + taken) % length:
+                    finished = partial(self._episodes, sums[ended - 1], counts[ended - 1], length)
             self._call(_Step(rollout, taken - 1, model.n_envs, finished).locals())
-        self.episodes = Episodes((age + taken) % length, sums[-1])
+        self.episodes = Episodes((age + taken) % length, sums[-1], counts[-1])
 
     def _call(self, step: dict[str, Any]) -> None:
         self.model.num_timesteps += self.model.n_envs
@@ -87,18 +92,30 @@ class Announcer:
         if not self.callback.on_step():
             raise Stop
 
-    def _episodes(self, returns: Array, length: int) -> list[Episode]:
+    def _episodes(self, returns: Array, counts: Array, length: int) -> list[Episode]:
         elapsed = round(time.time() - self.model.start_time / 1e9, 6)
-        return [{"r": total, "l": length, "t": elapsed} for total in returns.round(6).tolist()]
+        return [
+            {"r": total, "l": length, "t": elapsed} | ({} if math.isnan(count) else {VIOLATING_STEPS: int(count)})
+            for total, count in zip(returns.round(6).tolist(), counts.tolist(), strict=True)
+        ]
 
-    def _record(self, returns: Array, length: int) -> None:
-        """Episodes, with a row of `returns` for each round of the environments."""
+    def _record(self, returns: Array, counts: Array, length: int) -> None:
+        """Episodes, with a row of `returns` and of violation `counts` for each round of the environments."""
         buffer = self.model.ep_info_buffer
         assert buffer is not None and buffer.maxlen is not None
-        buffer.extend(self._episodes(returns.ravel()[-buffer.maxlen :], length))
+        buffer.extend(self._episodes(returns.ravel()[-buffer.maxlen :], counts.ravel()[-buffer.maxlen :], length))
         for monitors, own in zip(self.monitors, returns.round(6).T, strict=False):
             for monitor in monitors:
                 _write(monitor, own.tolist(), length)
+
+
+def _by_episode(steps: Array, age: int, length: int) -> Array:
+    """The sums of the rows within each episode, of which the first is `age` steps old and the last is unfinished."""
+    first_end = min(length - age, len(steps) + 1)
+    whole = max((len(steps) - first_end) // length, 0)
+    middle, rest = np.split(steps[first_end:], [whole * length])
+    parts = [steps[:first_end].sum(axis=0), middle.reshape(whole, length, steps.shape[1]).sum(axis=1)]
+    return np.vstack([*parts, rest.sum(axis=0)] if first_end <= len(steps) else parts, dtype=float)
 
 
 def _write(monitor: Monitor | VecMonitor, returns: list[float], length: int) -> None:

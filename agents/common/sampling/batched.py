@@ -64,5 +64,5 @@ class BatchedSampler(Sampler):
             simulator.rng.bit_generator.state = snapshot.rng
 
     def exact_reference(self, delta: Any, affine: bool, exploration: Any) -> ExactReference:
-        dynamics = self._simulator.dynamics
+        dynamics = self._source.dynamics
         return ExactReference(dynamics.problem, dynamics.lam, delta, affine, exploration)

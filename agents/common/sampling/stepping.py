@@ -14,6 +14,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 
 from .adjustments import outer_normaliser
 from .base import Sampler
+from .episodes import EpisodeCounter
 from .stated import StatedTask
 
 # Someone else's plant need not stop itself. Beyond this, a state's square would overflow single precision.
@@ -66,6 +67,7 @@ class SteppingSampler(Sampler):
     def reset(self) -> None:
         y = self._readings(self._env.reset())
         self._x = np.hstack([y, np.tile(self.prior.target[y.shape[1] :], (self.copies, 1))])
+        self._episodes = EpisodeCounter(self.copies)
 
     def restart(self, seed: Any) -> None:
         self._rng = generator(seed)
@@ -116,6 +118,7 @@ class SteppingSampler(Sampler):
             require_finite(rewards[t], self._x)
             states[:, t + 1], actions[:, t] = self._x.T, u.T
             violations.append(reported_violations(infos))
+            self._episodes.step(rewards[t], violations[-1], done[t], infos)
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
                 if done[t, i]:

@@ -15,7 +15,7 @@ from cclqr_gym.scripts.common.exit_status import BAD_INPUT, INTERRUPTED, NOT_MET
 # Each names a module with `add_arguments(parser)` and `run(args) -> exit status`. Only the chosen one is imported.
 COMMANDS = {
     "train": "learn a controller from interaction alone",
-    "solve": "compute the optimal controller from the model",
+    "solve": "compute the best linear or affine controller from the model",
     "evaluate": "compare controllers on the same noise",
     "fit": "identify a plant from a measured log, and design a controller for it",
     "export": "write a controller as C, Python, MATLAB or NumPy",

@@ -1,4 +1,4 @@
-"""Compute the optimal controller from the model."""
+"""Compute the best linear or affine controller from the model."""
 
 import argparse
 import sys
@@ -129,7 +129,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     ):
         raise InfeasibleError(
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
-            "optimum: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
+            "best linear gain: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
         )
     return Solution(controller, found, lam, reference.local)
 
@@ -156,12 +156,13 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
             print(f"Slack: {label} is met with room to spare.")
     for caveat in dict.fromkeys((*design.caveats, *figures.get("notes", ()))):
         print(f"Note: {caveat}.")
+    kind = "affine" if args.affine else "linear"
     if _is_mistaken(problem, args):
         print(f"Note: the design assumes Gaussian noise, but the noise is {problem.noise.law}.")
     elif solution.local:
-        print("Note: this is the best that a local search found. A cheaper controller may exist.")
+        print(f"Note: this is the best {kind} controller that a local search found. A cheaper one may exist.")
     elif not design.caveats:
-        print(f"This is the proven optimum among {'affine' if args.affine else 'linear'} controllers.")
+        print(f"This is the proven optimum among {kind} controllers. A nonlinear policy may do better.")
     if problem.integral:
         print("Note: the weights of integral shape the design, but are left out of these costs and their ranking.")
     if not problem.reduction.exact:

@@ -1,4 +1,4 @@
-"""The optimal controller for a known model, by a search over Riccati equations."""
+"""The best linear or affine controller for a known model, by a search over Riccati equations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,9 +26,9 @@ ON_DELTA = 2e-4  # a risk that binds may lie this share inside its delta
 
 @dataclass(frozen=True)
 class Solution:
-    """An optimal controller, its `Score`, and each constraint's multiplier (0 where it is slack).
+    """The best linear or affine controller, its `Score`, and each constraint's multiplier (0 where it is slack).
 
-    It is the proven optimum unless `local` is set, where the search cannot rule out a better controller elsewhere.
+    It is proven the best of its class unless `local` is set, where the search cannot rule out a better one elsewhere.
     """
 
     controller: Controller
@@ -46,8 +46,9 @@ def solve(
     exploration: ArrayLike = 0.0,
     gaussian: bool = False,
 ) -> Solution:
-    """The cheapest controller with every risk within its delta or, given `lam`, the minimiser of J + lam·risk.
+    """The cheapest linear controller with every risk within its delta or, given `lam`, with the least J + lam·risk.
 
+    With `affine` it is the best of that wider class. A nonlinear policy may do better than either.
     Inputs are taken to be unlimited. `Solution.score.caveats` says when that matters.
     With sensors, delays, rates or sums the controller has memory. The weights of `integral` are part of what is
     minimised, but not of the cost that is reported.

@@ -16,11 +16,11 @@ def claims(problem: Problem, results: Results) -> list[tuple[str, str]]:
     def exploring_risk(lam: float) -> str:
         found = results.of("npg", lam=[lam], seed=0)[0]["training"]["exploring"]["risk"]
         best = solve(problem, lam=lam, exploration=1.0).score.risk
-        return f"{percent(found)} with exploration noise; the exact optimum's is {percent(best)}"
+        return f"{percent(found)} with exploration noise; the best linear gain's is {percent(best)}"
 
     def gaps(*methods: str) -> str:
         found = {m: [100 * run["training"]["gap"] for run in results.of(m) if run["job"]["lam"]] for m in methods}
-        return "gap to the optimum over all runs: " + "; ".join(
+        return "gap to the best linear gain over all runs: " + "; ".join(
             f"{m.upper()} {min(g):.2g} to {max(g):.2g} %" for m, g in found.items()
         )
 
@@ -68,7 +68,7 @@ def claims(problem: Problem, results: Results) -> list[tuple[str, str]]:
         "NPG and GNPG perform alike, and like CLQR": lambda: gaps(*GRADIENT_METHODS),
         "NPG and GNPG stay stable in training; DDPG need not": setbacks,
         "NPG converges marginally faster than GNPG": lambda: steps_to_gap(10, 0.1, *GRADIENT_METHODS),
-        "DDPG sometimes reaches the optimum sooner": lambda: steps_to_gap(100, 2, *GRADIENT_METHODS, "ddpg"),
+        "DDPG sometimes reaches the best linear gain sooner": lambda: steps_to_gap(100, 2, *GRADIENT_METHODS, "ddpg"),
         "DDPG shows no clear trend in lam": lambda: f"{ddpg_trend()}; {gaps('ddpg')}",
         "NPG and GNPG outperform MPC with S = 20, T = 5": lambda: (
             "MPC's cost at "

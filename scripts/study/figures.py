@@ -48,7 +48,7 @@ def study_figures(problem: Problem, results: Results) -> Iterator[StudyFigure]:
         *_returns(problem, results),
     )
     yield StudyFigure(
-        FIGURE_NAMES[1], "Risk and cost against lam. CLQR is the exact optimum for each lam.", *_against_lam(results)
+        FIGURE_NAMES[1], "Risk and cost against lam. CLQR is the best linear gain for each lam.", *_against_lam(results)
     )
     yield StudyFigure(
         FIGURE_NAMES[2],
@@ -110,7 +110,7 @@ def _returns(problem: Problem, results: Results) -> tuple[Figure, Rows]:
             axes.plot(*series.T, color=STYLES[method]["color"], label=method.upper())
         rows += found
     for axes, title in ((whole, "whole run"), (close, "close-up")):
-        axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimal gain")
+        axes.axhline(best, color="black", linestyle="--", linewidth=1, label="best linear gain")
         axes.axhline(base, color=style.GREY, linestyle=":", label="LQR")
         axes.set(xscale="log", xlabel="training steps", ylabel="average return", title=title)
     close.set_ylim(base - (best - base) / 2, best + (best - base) / 4)

@@ -1,4 +1,4 @@
-"""What `train` prints at the end: its controller beside LQR and the optimum, and the verdict."""
+"""What `train` prints at the end: its controller beside LQR and the best of its class, and the verdict."""
 
 from pathlib import Path
 from typing import Any
@@ -85,10 +85,11 @@ def _print_comparison(
 ) -> None:
     problem = reference.problem
     rows = {settings.algo.upper(): controller, lqr_name(problem): lqr(problem)}
+    best = f"best {reference.controller_class}"
     if reference.optimum is not None:
-        rows["best found" if reference.optimum.local else "optimum"] = reference.optimum.controller
+        rows[best + " found" * reference.optimum.local] = reference.optimum.controller
     elif isinstance(reference.design, Solution):
-        rows["solve (approximate)"] = reference.design.controller
+        rows[f"{best} (approximate)"] = reference.design.controller
     exploring = bool(np.any(reference.exploration)) and reference.optimum is not None
     table = []
     for name, each in rows.items():
@@ -105,7 +106,11 @@ def _print_comparison(
     notes = ["* With the exploration noise of training."] * exploring
     if settings.lam and reference.optimum is not None:
         notes.append("The gap is in cost + lam·risk.")
-    print(" ".join(notes) + "\n" * bool(notes))
+    lines = [" ".join(notes)] * bool(notes)
+    if isinstance(reference.design, Solution):
+        wider = "A nonlinear policy" if reference.affine else "An offset (--affine) or a nonlinear policy"
+        lines.append(f"{wider} may do better than the {best} controller.")
+    print("\n".join(lines) + "\n" * bool(lines))
 
 
 def _remedy(reference: ExactReference | None, affine: bool) -> str:

@@ -13,7 +13,7 @@ from cclqr_gym.exact import reference
 def test_the_main_job(cclqr):
     status, out, _ = cclqr("train", "--algo", "npg", "--lam", 10)
     (folder,) = Path("runs").iterdir()
-    assert status == 0 and all(word in out for word in ("NPG", "LQR", "optimum", "Converged"))
+    assert status == 0 and all(word in out for word in ("NPG", "LQR", "best linear", "Converged"))
     assert {"summary.png", "model.zip", "run.json", "results.json"} <= {path.name for path in folder.iterdir()}
     assert score(folder, Controller.load(folder), exploration=1).risk[0] == pytest.approx(0.168414, abs=0.005)
     assert len(EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("exact/gap_percent")) > 50
@@ -58,7 +58,7 @@ def test_what_solve_says(cclqr, saved, scalar):
     assert "Slack" in cclqr("solve", "--problem", saved(scalar))[1]
     status, _, err = cclqr("solve", "--problem", saved(scalar), "--delta", 0.01)
     assert status == 3 and "2.275 %" in err and "--affine" in err
-    assert "proven optimum" in cclqr("solve")[1]
+    assert "proven optimum among linear controllers" in cclqr("solve")[1]
     status, out, _ = cclqr("solve", "--problem", "uav-wind")
     assert status == 0 and "510.753" in out and "local search" in out and "proven" not in out and "489.926" in out
     for flags in ["--gaussian"], ["--method", "gnpg"]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from cclqr_gym import Controller, Filter, solve
 from cclqr_gym.core.validation import Array, choice
+from cclqr_gym.envs.policy import LinearLaw
 
 from .base import FixedPolicy
 
@@ -15,12 +16,20 @@ class LQR(FixedPolicy):
         super().__init__(problem)
         self.controller = Controller.from_design(self.problem)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "controller":  # its tensors are made now, since torch cannot convert arrays while it exports
+            self._law = LinearLaw.of(value)
+
     @property
     def filter(self) -> Filter | None:
         return self.controller.filter
 
     def act(self, known: Array, deterministic: bool) -> Array:
         return self.controller.law(known)
+
+    def _linear_law(self) -> LinearLaw:
+        return self._law
 
 
 class CLQR(LQR):

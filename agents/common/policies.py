@@ -10,7 +10,7 @@ from gymnasium import spaces
 from cclqr_gym import Controller, Filter
 from cclqr_gym.core.api import public
 from cclqr_gym.core.validation import Array
-from cclqr_gym.envs.policy import NumpyPolicy
+from cclqr_gym.envs.policy import LinearLaw, NumpyPolicy
 from cclqr_gym.problem.arguments import limit_table
 
 
@@ -55,6 +55,12 @@ class LinearPolicy(NumpyPolicy):
         if not deterministic:
             u = u + (torch.randn(u.shape, dtype=torch.float64) @ self.exploration.T).numpy()
         return np.clip(u, *self.limits.numpy())
+
+    def _linear_law(self) -> LinearLaw:
+        return LinearLaw(self.K, self.offset, self.limits)
+
+    def _has_memory(self) -> bool:
+        return self.history > 0  # `filter` reads a buffer's values, which an export hides
 
 
 def assign(module: torch.nn.Module, **values: Any) -> None:

@@ -15,6 +15,7 @@ from cclqr_gym.agents.common.estimation.mlp_critic import HIDDEN
 from cclqr_gym.agents.common.policies import as_controller, assign, window
 from cclqr_gym.core.api import public
 from cclqr_gym.core.validation import Array
+from cclqr_gym.envs.policy import LinearLaw, LinearModule, refuse_recording
 
 FIRST_SQUARES = 0.3  # the size of their weights, at which they start about as large as the scaled rewards
 
@@ -90,7 +91,8 @@ class NormalisedCritic(ContinuousCritic):
 class LinearDDPGPolicy(TD3Policy):
     """u = -Kx + offset, with a (10, 50) tanh critic beside a quadratic one.
 
-    With a `history`, x is the reading and a window of the past.
+    With a `history`, x is the reading and a window of the past. Called as a module, it is SB3's actor: it takes all
+    of x, and gives an action that is scaled to the action space and not clipped. For an export, see `as_module`.
     """
 
     history = 0
@@ -102,9 +104,11 @@ class LinearDDPGPolicy(TD3Policy):
         lr_schedule: Schedule,
         *,
         quadratic: bool = False,
+        history: int = 0,
         **options: Any,
     ) -> None:
         self.quadratic = quadratic  # the first release's critics have no squares
+        self.history = history
         layers = options.get("net_arch") or {"pi": [], "qf": list(HIDDEN)}
         if not isinstance(layers, dict) or layers.get("pi"):
             raise InputError('the actor is one matrix, so give net_arch={"pi": [], "qf": [64, 64]} to size the critic')
@@ -117,7 +121,7 @@ class LinearDDPGPolicy(TD3Policy):
         super().__init__(observation_space, action_space, lr_schedule, **options)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"quadratic": self.quadratic}
+        return super()._get_constructor_parameters() | {"quadratic": self.quadratic, "history": self.history}
 
     def _build(self, lr_schedule: Schedule) -> None:
         assert isinstance(self.action_space, spaces.Box)
@@ -184,8 +188,13 @@ class LinearDDPGPolicy(TD3Policy):
     def controller(self) -> Controller:
         return as_controller(*self.law(), self.frame.limits.numpy(), self.filter)
 
+    def as_module(self) -> LinearModule:
+        """The policy as a plain torch module in the plant's units, which can be exported with its memory."""
+        return LinearModule(LinearLaw.of(self.controller), self.filter)
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
+        refuse_recording()
         # Directly, since SB3's detour through single precision and [-1, 1] would not map 0 to 0.
         return self.controller.predict(observation, state, episode_start)

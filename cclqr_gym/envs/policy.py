@@ -1,7 +1,8 @@
-"""A base for Stable-Baselines3 policies that act through NumPy."""
+"""A base for Stable-Baselines3 policies that act through NumPy, and the torch module of a linear one."""
 
+import inspect
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +10,78 @@ from stable_baselines3.common.policies import BasePolicy
 
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.filter import Filter
+from cclqr_gym.problem.controller import Controller
+from cclqr_gym.problem.filter import KEYS, Filter
+
+NOT_LINEAR = "{} computes its actions in NumPy, which torch cannot trace. Only a linear policy can be exported"
+HAS_MEMORY = (
+    "this policy has memory, which an export of it would lose. Export policy.as_module() instead: "
+    "it takes (observation, state) and returns (action, state)"
+)
+
+
+class LinearLaw(NamedTuple):
+    """u = offset - Kx, clipped between the two rows of `limits`."""
+
+    K: torch.Tensor
+    offset: torch.Tensor
+    limits: torch.Tensor
+
+    @classmethod
+    def of(cls, controller: Controller) -> "LinearLaw":
+        """A controller's law, on its [reading; memory]."""
+        limits = controller.input_limit
+        if limits is None:
+            limits = np.outer([-np.inf, np.inf], np.ones(len(controller.K)))
+        return cls(torch.tensor(controller.K), torch.tensor(controller.offset), torch.tensor(limits))
+
+    def apply(self, known: torch.Tensor) -> torch.Tensor:
+        """The input for one x, or for each row of them."""
+        u = self.offset - known.to(self.K.dtype) @ self.K.T
+        return torch.minimum(torch.maximum(u, self.limits[0]), self.limits[1])
+
+
+class LinearModule(torch.nn.Module):
+    """A copy of a linear policy in torch's operations alone, without exploration. Observations are vectors.
+
+    It maps an observation to an action or, with memory, (observation, state) to (action, state). An episode's first
+    state is `initial_state`, repeated for each row of a batch. It computes in double precision until `float()`.
+    """
+
+    K: torch.Tensor
+    offset: torch.Tensor
+    limits: torch.Tensor
+    F: torch.Tensor
+    G: torch.Tensor
+    H: torch.Tensor
+    drift: torch.Tensor
+    initial_state: torch.Tensor | None
+
+    def __init__(self, law: LinearLaw, memory: Filter | None) -> None:
+        super().__init__()
+        for name, value in law._asdict().items():
+            self.register_buffer(name, value.clone())
+        for key in KEYS:
+            value = None if memory is None else torch.tensor(getattr(memory, key))
+            self.register_buffer("initial_state" if key == "start" else key, value)
+        self.eval()
+
+    def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> Any:
+        law = LinearLaw(self.K, self.offset, self.limits)
+        if self.initial_state is None:
+            return law.apply(observation)
+        if state is None:
+            raise InputError("this policy has memory, so give (observation, state). The first state is initial_state")
+        y, z = observation.to(self.K.dtype), state.to(self.K.dtype)
+        u = law.apply(torch.cat([y, z], dim=-1))
+        return u, z @ self.F.T + y @ self.G.T + u @ self.H.T + self.drift
 
 
 class NumpyPolicy(BasePolicy):
-    """A policy defined by `act`. Unlike SB3's own, it keeps double precision and does its own clipping."""
+    """A policy defined by `act`. Unlike SB3's own, it keeps double precision and does its own clipping.
+
+    `torch.jit.trace`, `torch.export` and ONNX export give a linear one without its exploration, and refuse any other.
+    """
 
     @property
     def filter(self) -> Filter | None:
@@ -29,9 +97,21 @@ class NumpyPolicy(BasePolicy):
         assert self.filter is not None
         return self.filter.advance(z, y, u)
 
+    def as_module(self) -> LinearModule:
+        """The policy as a plain torch module, which can be exported with its memory."""
+        return LinearModule(self._linear_law(), self.filter)
+
+    def _linear_law(self) -> LinearLaw:
+        """`act` without exploration, in torch."""
+        raise InputError(NOT_LINEAR.format(type(self).__name__))
+
+    def _has_memory(self) -> bool:
+        return self.filter is not None
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
+        refuse_recording()
         if isinstance(observation, tuple) and isinstance(observation[-1], dict):
             raise InputError("predict takes the observation alone, but found reset's (observation, info)")
         x, shape = np.asarray(observation, dtype=float), self.observation_space.shape or ()
@@ -50,7 +130,40 @@ class NumpyPolicy(BasePolicy):
         return u.reshape(batch + (self.action_space.shape or ())), state
 
     def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
+        if _is_recording():
+            return self._recorded(observation)
+        deterministic = deterministic or _is_checking_trace()
         return torch.as_tensor(self.predict(observation.cpu().numpy(), deterministic=deterministic)[0])
+
+    def _recorded(self, observation: torch.Tensor) -> torch.Tensor:
+        law = self._linear_law()
+        if self._has_memory():
+            raise InputError(HAS_MEMORY)
+        # Vectors are not reshaped, so that their trace takes any batch, or none.
+        inputs, outputs = self.observation_space.shape or (), self.action_space.shape or ()
+        if len(inputs) != 1:
+            observation = observation.flatten(-len(inputs)) if inputs else observation.unsqueeze(-1)
+        u = law.apply(observation)
+        return u if len(outputs) == 1 else u.reshape(*u.shape[:-1], *outputs)
 
     def forward(self, observation: torch.Tensor, deterministic: bool = False) -> torch.Tensor:
         return self._predict(observation, deterministic)
+
+
+def refuse_recording() -> None:
+    """For a `predict`, whose result torch would record as a constant."""
+    if _is_recording():
+        raise InputError("predict works in NumPy, which torch cannot trace or export. Use policy.as_module()")
+
+
+def _is_recording() -> bool:
+    """Whether torch is tracing or exporting. Its older releases do not tell an export from `torch.compile`."""
+    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
+
+
+def _is_checking_trace() -> bool:
+    """Whether `torch.jit.trace` is comparing its trace with the policy, where exploration would be a false alarm."""
+    frame = None if torch.compiler.is_compiling() else inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "_check_trace":
+        frame = frame.f_back
+    return frame is not None

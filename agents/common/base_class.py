@@ -95,7 +95,7 @@ class Learner(BaseAlgorithm):
     initial_offset: Array | None = None  # from the operating input, at the set point
     exploration: Array | None = None
     exact_reference: ExactReference | None = None  # of the latest `learn`, where the environment has one
-    _exact_tags: Sequence[str] = ()  # the `exact/` curves that have points, saved so that a resumed run ends them all
+    _scored_tags: Sequence[str] = ()  # the `exact/` and `delivered/` tags with points, which a resumed run must end too
 
     converged = Finding(False, lambda learner: learner._status_holds())
     verdict = Finding[Verdict | None](None, lambda learner: learner._verdict_holds())

@@ -18,7 +18,7 @@ from .sampling.base import Sampler
 def log_start(model: Learner, sampler: Sampler) -> None:
     """Write TensorBoard's layout and the run's settings."""
     if not model.num_timesteps:
-        model._exact_tags = ()
+        model._scored_tags = ()
     reference, stated = model.exact_reference, sampler.stated
     lam = None if stated is None or model.delta is not None else stated.lam
     goal = "the environment's reward" if lam is None else f"lam = {numbers(lam)}"
@@ -47,15 +47,14 @@ def log_delivery(model: Learner, sampler: Sampler) -> None:
     if model.logger.output_formats:
         reference = model.exact_reference
         exact = {} if reference is None else reference.scalars(model.controller, may_skip=False)
-        record(model.logger, dict.fromkeys(model._exact_tags, np.nan))
-        _record(model, sampler, exact)
-        record(model.logger, delivered_scalars(exact, model.verdict, model.converged))
+        record(model.logger, dict.fromkeys(model._scored_tags, np.nan))
+        _record(model, sampler, exact | delivered_scalars(exact, model.verdict, model.converged))
         model.logger.dump(step=model.num_timesteps)
 
 
-def _record(model: Learner, sampler: Sampler, exact: dict[str, Any]) -> None:
-    record(model.logger, exact)
-    model._exact_tags = sorted({*model._exact_tags, *tagged(exact)})
+def _record(model: Learner, sampler: Sampler, scores: dict[str, Any]) -> None:
+    record(model.logger, scores)
+    model._scored_tags = sorted({*model._scored_tags, *tagged(scores)})
     record_lines(model.logger, model.exact_reference, model.delta)
     if sampler.prior.task or model.violations:  # of the whole training, as papers on safe RL report them
         model.logger.record("safety/total_violations", model.violations)

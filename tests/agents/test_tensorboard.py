@@ -18,6 +18,7 @@ from cclqr_gym.agents import GNPG, NPG, LinearDDPG, SysID
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.exact import reference
 from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.scripts.common import performance
 
 ID = "ChanceConstrainedLQR-v0"
 
@@ -118,6 +119,16 @@ def test_train_draws_its_lines_and_ends_on_its_table_also_when_resumed(cclqr, ua
     assert drawn["gap (%)"] == {"exact/gap_percent", "reference/gap_percent/lqr", "reference/gap_percent/best_affine"}
 
 
+@pytest.mark.slow
+def test_where_nothing_is_exact_the_result_is_that_of_the_table(cclqr, saved, scalar, monkeypatch):
+    monkeypatch.setattr(performance, "SIMULATED_STEPS", 50_000)
+    cclqr("train", "--problem", saved(scalar.replace(input_limit=1)), "--lam", 10, "--steps", 30_000, "--out", "o")
+    events, results = read("o/tensorboard"), json.loads(Path("o/results.json").read_text())
+    assert results["basis"] == "simulated"
+    delivered = [events.Scalars(f"delivered/{name}")[-1].value for name in ("cost", "risk")]
+    assert delivered == pytest.approx([results["cost"], *results["risk"]], rel=1e-6)
+
+
 def test_a_stopped_run_with_a_slow_integral_ends_on_its_controller(scalar, monkeypatch):
     monkeypatch.setattr(reference, "SLOW_SECONDS", 0)
     monkeypatch.setattr(reference, "SCORING_SHARE", 1e-9)
@@ -141,7 +152,7 @@ def test_a_figure_that_is_no_longer_exact_ends_on_nan_even_after_loading(scalar,
     model.learn(10_000, reset_num_timesteps=False)
     assert score(gentle, model.controller).caveats
     assert np.isnan(log.curve("exact/cost")).tolist() == np.isnan(log.curve("exact/risk")).tolist() == [True]
-    assert "delivered/cost" not in log.rows[-1] and log.rows[-1]["exact/spectral_radius"] < 1
+    assert np.isnan(log.rows[-1]["delivered/cost"]) and log.rows[-1]["exact/spectral_radius"] < 1
 
 
 def test_the_spectral_radius_of_unstable_loops_and_of_memory(scalar):

@@ -10,7 +10,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAI
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
-.PHONY: train test test-slow test-lowest test-newest lint benchmark
+.PHONY: train test test-slow test-lowest test-newest test-libraries lint benchmark
 
 train: $(VENV)/.installed
 	$(BIN)/python scripts/train.py --algo npg --lam 10
@@ -27,6 +27,12 @@ test-lowest: build/lowest.txt
 
 test-newest:
 	$(MAKE) --keep-going test test-slow VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+
+# Other RL libraries on the tasks. They have an environment of their own, since they are no dependencies.
+test-libraries:
+	$(MAKE) .venv-libraries/.installed VENV=.venv-libraries
+	.venv-libraries/bin/python -m pip install --quiet --constraint $(CONSTRAINTS) tianshou torchrl
+	.venv-libraries/bin/python .ci/libraries.py
 
 build/lowest.txt: pyproject.toml .ci/lowest.py
 	mkdir -p build

@@ -5,7 +5,8 @@ from .common.policies import LinearPolicy
 from .ddpg.ddpg import LinearDDPG
 from .ddpg.policies import LinearDDPGPolicy
 from .gnpg.gnpg import GNPG
+from .lagrangian import LagrangianCallback
 from .npg.npg import NPG
 from .sysid.sysid import SysID
 
-__all__ = ["GNPG", "NPG", "LinearDDPG", "LinearDDPGPolicy", "LinearPolicy", "SysID", "Verdict"]
+__all__ = ["GNPG", "NPG", "LagrangianCallback", "LinearDDPG", "LinearDDPGPolicy", "LinearPolicy", "SysID", "Verdict"]

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .linear import CLQR, LQR
     from .mpc import ScenarioMPC
+    from .programming import DynamicProgramming
 
-__all__ = ["CLQR", "LQR", "ScenarioMPC"]
+__all__ = ["CLQR", "LQR", "DynamicProgramming", "ScenarioMPC"]
 
-_MODULES = {"CLQR": ".linear", "LQR": ".linear", "ScenarioMPC": ".mpc"}
+_MODULES = {"CLQR": ".linear", "LQR": ".linear", "DynamicProgramming": ".programming", "ScenarioMPC": ".mpc"}
 
 
 def __getattr__(name: str) -> Any:

@@ -19,6 +19,7 @@ SECTIONS = (
     "sensors",
     "sysid",
     "simulators",
+    "tasks",
     "fit",
     "fit_memory",
 )

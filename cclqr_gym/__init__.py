@@ -1,20 +1,20 @@
 """Chance-constrained LQR: the problem, its Gymnasium environment and its exact solution.
 
-Importing this package registers ``ChanceConstrainedLQR-v0``. The learners are in `cclqr_gym.agents`
-and the model-based policies in `cclqr_gym.baselines`. The sign convention is u = -Kx + offset.
+Importing this package registers ``ChanceConstrainedLQR-v0`` and the tasks under ``cclqr/``. The learners are in
+`cclqr_gym.agents`, the model-based policies in `cclqr_gym.baselines`, and the scoring of other agents in
+`cclqr_gym.benchmark`. The sign convention is u = -Kx + offset.
 """
 
 import pkgutil
-
-import gymnasium
 
 # In a checkout this folder hides an installed copy, which alone holds agents, baselines and scripts.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 from . import constraints as constraints  # pickles name classes by these two paths, and cloudpickle imports nothing
 from . import noise as noise
+from .benchmark.any_policy import evaluate
+from .benchmark.registration import register
 from .core.errors import InfeasibleError, InputError, InputWarning
-from .envs.evaluation import evaluate
 from .exact.optimum import solve
 from .exact.scoring import score
 from .problem.controller import Controller
@@ -35,10 +35,4 @@ __all__ = [
     "solve",
 ]
 
-if "ChanceConstrainedLQR-v0" not in gymnasium.registry:
-    gymnasium.register(
-        "ChanceConstrainedLQR-v0",
-        entry_point="cclqr_gym.envs.env:ChanceConstrainedLQREnv",
-        vector_entry_point="cclqr_gym.envs.vector_env:ChanceConstrainedLQRVectorEnv",
-        max_episode_steps=1000,
-    )
+register()

@@ -1,11 +1,9 @@
 """Compare controllers on the same noise."""
 
 import argparse
-import functools
 import json
 import math
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,8 @@ from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.core.storage import plain
 from cclqr_gym.core.validation import choice
 from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
-from cclqr_gym.exact.optimum import Solution
+from cclqr_gym.exact.optimum import require_linear
+from cclqr_gym.exact.programming.policy import require_small
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.matching import require_match
@@ -23,7 +22,7 @@ from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.common.printing import print_table
 from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
 
-BASELINES = ("lqr", "clqr", "mpc")
+BASELINES = ("lqr", "clqr", "mpc", "dp")
 # The default steps: about a second for a gain, and a minute for MPC.
 STEPS, MPC_STEPS = 1_000_000, 200_000
 SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 10, 5000  # for each controller, by the simulator's speed
@@ -34,13 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "controllers",
         nargs="+",
         metavar="CONTROLLER",
-        help="lqr, clqr (the paper's Gaussian design), mpc, a run folder or a controller.json",
+        help="lqr, clqr (the paper's Gaussian design), mpc, dp (dynamic programming), a run folder, a controller.json, "
+        "or the .zip of a Stable-Baselines3 model, which holds pickles: give only your own",
     )
     parser.add_argument(
         "--lam",
         type=options.each(options.not_negative),
         metavar="L",
-        help="mpc's multiplier (default: clqr's)",
+        help="the multiplier of mpc, dp and a model's gap (default: clqr's, or the environment's)",
     )
     parser.add_argument(
         "--delta",
@@ -49,6 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="clqr's delta (default: the problem's own)",
     )
     options.add_problem(parser, None, "that of the runs, or else uav")
+    parser.add_argument(
+        "--env",
+        metavar="E",
+        help="what a model was trained on: an id such as cclqr/UAV-v0, or FILE.py:NAME that makes it, wrappers and all",
+    )
+    parser.add_argument("--vec-normalize", type=Path, metavar="FILE", help="the saved VecNormalize of that environment")
     options.add_simulator(parser)
     options.add_copies(parser)
     options.add_affine(parser)
@@ -56,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps",
         type=options.count,
         metavar="N",
-        help="for each controller (default: 1e6, or fewer for mpc or a simulator)",
+        help="for each controller (default: 1e6, or fewer for mpc, a model or a simulator)",
     )
     parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="seeds the noise (default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON list and nothing else")
@@ -71,6 +77,9 @@ def run(args: argparse.Namespace) -> int:
         for name in args.controllers
     ]
     plant = _plant(args, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
+    has_model = any(Path(name).suffix.lower() == ".zip" for name in names)
+    if has_model or args.env or args.vec_normalize or args.problem == options.task_of(args.problem):
+        return _on_environment(plant, names, args)
     policies, found = _on_model(plant, names, args) if isinstance(plant, Problem) else _on_simulator(plant, names, args)
     entries = [_entry(*each) for each in zip(names, policies, found, strict=True)]
     if args.json:
@@ -98,11 +107,21 @@ def _plant(args: argparse.Namespace, runs: list[Path]) -> Problem | SimulatedTas
     return stored[0] if stored else options.plant_of(args, args.problem)
 
 
+def _on_environment(plant: Problem | SimulatedTask, names: list[str], args: argparse.Namespace) -> int:
+    from cclqr_gym.scripts.common.agent_scores import report
+
+    if not isinstance(plant, Problem) or args.workers:
+        raise InputError("--simulator and --workers take run folders and controller.json files, and no model or --env")
+    if args.env and args.problem:
+        raise InputError("give --env or --problem, not both: an environment has its own problem")
+    report(names, plant, args, lambda name, problem, lam: _policy(name, problem, lam, args))
+    return 0
+
+
 def _on_model(problem: Problem, names: list[str], args: argparse.Namespace) -> tuple[list[Any], list[Evaluation]]:
     if args.workers:
         raise InputError("--workers is for --simulator")
-    optimum = functools.cache(lambda: solve(problem, affine=args.affine, gaussian=True))
-    policies = [_policy(name, problem, optimum, args) for name in names]
+    policies = [_policy(name, problem, args.lam, args) for name in names]
     steps, burn_in = args.steps or (MPC_STEPS if "mpc" in names else STEPS), burn_in_steps(problem, policies)
     return policies, [evaluate(problem, policy, steps=steps, seed=args.seed, burn_in=burn_in) for policy in policies]
 
@@ -122,19 +141,23 @@ def _on_simulator(
     return controllers, [each.evaluation for each in found]
 
 
-def _policy(name: str, problem: Problem, optimum: Callable[[], Solution], args: argparse.Namespace) -> Any:
+def _policy(name: str, problem: Problem, lam: Any, args: argparse.Namespace) -> Any:
+    if name not in BASELINES:
+        return _stored(name, problem)
     if name == "lqr":
         return lqr(problem)
     if name == "clqr":
-        return optimum().controller
+        return solve(problem, affine=args.affine, gaussian=True).controller
     if name == "mpc":
-        from cclqr_gym.baselines import ScenarioMPC
-        from cclqr_gym.exact.optimum import require_linear
-
         require_linear(problem, "scenario MPC")
-        lam = args.lam or optimum().lam
-        return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
-    return _stored(name, problem)
+    else:
+        require_small(problem)
+    from cclqr_gym.baselines import DynamicProgramming, ScenarioMPC
+
+    lam = solve(problem, affine=args.affine, gaussian=True).lam if lam is None else lam
+    if name == "dp":
+        return DynamicProgramming(problem, lam)
+    return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
 
 
 def _stored(name: str, problem: Problem) -> Controller:
@@ -151,6 +174,10 @@ def _entry(name: str, policy: Any, found: Evaluation) -> dict[str, Any]:
     }
     entry["exact_cost"] = exact.cost if exact and exact.cost_is_exact else None
     entry["exact_risk"] = exact.risk if exact and not exact.caveats else None
+    if name == "dp":
+        entry |= {"value": policy.value, "error": policy.error}
+        least = f"the least cost + lam·risk of any policy is {policy.value:.6g}"
+        notes.append(f"lam = {numbers(policy.lam)}; {least}, with a grid error of about {policy.error:.1g}")
     if name == "mpc":
         entry["node_limit_hits"] = policy.node_limit_hits
         notes.append(

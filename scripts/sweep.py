@@ -6,9 +6,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from cclqr_gym import InputError, Problem
+from cclqr_gym.benchmark.envs import usual_lam
+from cclqr_gym.benchmark.registration import CUSTOM
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.storage import csv_bytes, json_bytes
 from cclqr_gym.problem.arguments import multipliers
@@ -20,6 +23,7 @@ from cclqr_gym.scripts.common.performance import MISSED
 from cclqr_gym.scripts.common.printing import print_table
 from cclqr_gym.scripts.runs import run_folder
 from cclqr_gym.scripts.runs.output import SWEEP_DRAFT, open_output
+from cclqr_gym.scripts.sweeps import stock, summary
 from cclqr_gym.scripts.sweeps.jobs import METHODS, Job
 from cclqr_gym.scripts.sweeps.results import require_no_failures, status, summary_row
 from cclqr_gym.scripts.sweeps.workers import run_jobs
@@ -50,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.each(options.probability),
         default=[],
         metavar="D",
-        help="deltas to try (default, with no --lam: the problem's own)",
+        help="deltas to try (default, with no --lam: the problem's own, but on a task its lam)",
     )
     parser.add_argument(
         "--seeds", nargs="+", type=options.seed, default=[0], metavar="S", help="seeds to try (default: 0)"
@@ -78,27 +82,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     problem, methods = options.plant_of(args, args.problem), args.methods or ["sysid" if args.simulator else "npg"]
+    if args.simulator and (agents := [method for method in methods if method in stock.STEPS]):
+        raise InputError(f"{agents[0]} trains on a task, so it does not go with --simulator")
     if args.simulator and (designs := [method for method in methods if method not in learners.ALGORITHMS]):
         raise InputError(f"{designs[0]} needs a model, so it does not go with --simulator")
-    goals = [{"lam": lam} for lam in args.lam] + [{"delta": delta} for delta in args.delta] or [{}]
-    grid = [_job(method, goal, seed, args) for method, goal, seed in itertools.product(methods, goals, args.seeds)]
+    grid = [
+        _job(method, goal, seed, args)
+        for method in methods
+        for goal, seed in itertools.product(_goals(method, problem, args), args.seeds)
+    ]
     jobs = list({job.model_dump_json(): job for job in grid}.values())
     for job in jobs:
         problem.with_delta(job.delta)
         multipliers(job.lam or 0, len(problem.constraints))
     with open_output(args.out) as folder:
-        folder.require_free(["sweep-problem.json", "results.csv"])
+        folder.require_free(["sweep-problem.json", "results.csv", "summary.csv", "summary.png"])
         if isinstance(problem, Problem):  # the results' names are digests of it
             problem = as_stored(folder.path / "sweep-problem.json", problem)
         results = run_jobs(problem, jobs, folder, args.workers, args.scheduler)
+        groups = summary.over_seeds(problem, results)
         with folder.replacing(SWEEP_DRAFT) as draft:
+            draft.write("summary.csv", csv_bytes([group.row() for group in groups]))
+            draft.write("summary.png", summary.picture(problem, groups))
             draft.write("sweep-problem.json", json_bytes(problem.to_dict()))
             draft.write("results.csv", csv_bytes([summary_row(result) for result in results]))
     print()
     print_table(["", "cost", "risk", "", ""], [[str(job), *_cells(r)] for job, r in zip(jobs, results, strict=True)])
-    print(f"\nWrote {args.out / 'results.csv'}", flush=True)
+    if len(args.seeds) > 1 and groups:
+        print("\nOver the seeds: the interquartile mean, and its 95 % bootstrap interval\n")
+        print_table(*summary.table(groups))
+    print(f"\nWrote results.csv, summary.csv and summary.png in {args.out}", flush=True)
     require_no_failures(results)
     return NOT_MET if any(status(result) in (MISSED, "diverges") for result in results) else 0
+
+
+def _goals(method: str, problem: Any, args: argparse.Namespace) -> list[dict[str, Any]]:
+    if args.lam or args.delta:
+        return [{"lam": lam} for lam in args.lam] + [{"delta": delta} for delta in args.delta]
+    task = options.task_of(args.problem)
+    if method not in stock.STEPS and task != args.problem:
+        return [{}]
+    # A lam that is solved for is rounded, since its last digits are part of the results' names and vary by machine.
+    lam = usual_lam(problem) if task == CUSTOM else gym.make(task).get_wrapper_attr("lam")
+    return [{"lam": [float(f"{each:.4g}") for each in lam]}]
 
 
 def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace) -> Job:
@@ -106,11 +132,14 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
     keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
     keys = ["steps", "test_steps"] if method == "sysid" else keys
     keys += ["history"] * (args.history is not None)
+    training = {key: getattr(args, key) for key in keys} if method in learners.ALGORITHMS else {}
+    if method in stock.STEPS:
+        training = {"task": options.task_of(args.problem), "steps": args.steps or stock.STEPS[method]}
     return Job(
         method=method,
         seed=seed,
-        affine=args.affine and method not in ("lqr", "mpc"),
-        training={key: getattr(args, key) for key in keys} if method in learners.ALGORITHMS else {},
+        affine=args.affine and method not in ("lqr", "mpc", *stock.STEPS),
+        training=training,
         mpc={"scenarios": args.scenarios, "horizon": args.horizon} if method == "mpc" else {},
         evaluation_steps=args.evaluation_steps or (0 if args.simulator else EVALUATION_STEPS),
         **({} if method == "lqr" else goal),

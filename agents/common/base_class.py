@@ -16,6 +16,8 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from cclqr_gym import Controller, InputError
+from cclqr_gym.benchmark.envs import TaskVectorEnv
+from cclqr_gym.benchmark.vec_env import TaskVecEnv
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.core.validation import Array
@@ -284,6 +286,8 @@ def write_file(path: Any, suffix: str, content: bytes) -> None:
 
 def _as_sb3(env: Any) -> Any:
     """Our Gymnasium vector environment as the `VecEnv` that SB3 needs. Others pass unchanged."""
+    if type(env) is TaskVectorEnv:
+        return TaskVecEnv(env)
     if type(env) is ChanceConstrainedLQRVectorEnv:
         simulator = env.simulator
         return ChanceConstrainedLQRVecEnv(env.num_envs, simulator.time_limit, env.problem, simulator.dynamics.lam)

@@ -87,10 +87,13 @@ class MultiplierSearch:
     def update(self, rollout: Rollout, progress: float) -> None:
         """Take in a rollout without exploration, after the actor went `progress` of the way to its optimum."""
         self.risk = violations(rollout, len(self.delta)).mean(axis=(1, 2))
-        if rollout.diverged.any():
-            return
+        if not rollout.diverged.any():
+            self.observe(self.risk, size_of_cost(rollout), progress)
+
+    def observe(self, risk: Array, cost: float, progress: float) -> None:
+        """The same, from the risks and the cost alone."""
         # The start can cost many times the optimum, so the unit is the least cost seen.
-        self.cost = size_of_cost(rollout)
+        self.risk, self.cost = risk, cost
         self.unit = min(self.unit, self.cost)
         error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
         self.updates += 1

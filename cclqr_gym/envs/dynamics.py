@@ -34,6 +34,7 @@ class Dynamics:
         self.rest = np.concatenate([plant.target, plant.operating_input])
         self._rest = self.rest if self.rest.any() else None
         self._drift = plant.target - self.AB @ self.rest
+        self._drift[problem.plant.n :] += plant.w_mean[problem.plant.n :]  # the memory's own, which no draw holds
 
         reduced = problem.reduction.without_sums
         K = reduced.lqr_gain
@@ -54,7 +55,7 @@ class Dynamics:
     def disturbances(self, rng: np.random.Generator, count: int) -> Array:
         """Columns of all that a step adds to Ax + Bu: the noise, and the drift that a set point implies."""
         w = self.plant.sample(self.problem.noise, rng, count)
-        return w if self._rest is None else w + self._drift[:, None]
+        return w + self._drift[:, None] if self._drift.any() else w
 
     def starts(self, rng: np.random.Generator, count: int, x: Array | None = None) -> Array:
         """Columns of initial states: the given columns of x or else the target, disturbed once, and a past at rest."""

@@ -12,6 +12,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 
 from .dynamics import Dynamics
+from .runaways import Runaways
 from .stepper import Stepper
 
 RENDER_MODES = ["rgb_array"]
@@ -92,23 +93,26 @@ class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
         delta: Any = None,
         render_mode: str | None = None,
     ) -> None:
-        self.dynamics = make_dynamics(problem, lam, delta, render_mode)
-        self.problem = self.dynamics.problem
-        self.observation_space, self.action_space = make_spaces(self.dynamics)
-        self.render_mode = render_mode
-        self._stepper = Stepper(self.dynamics)
+        dynamics = make_dynamics(problem, lam, delta, render_mode)
+        self._set_up(dynamics, make_spaces(dynamics), render_mode)
+
+    def _set_up(self, dynamics: Dynamics, spaces: tuple[spaces.Box, spaces.Box], render_mode: str | None) -> None:
+        self.dynamics, self.problem, self.render_mode = dynamics, dynamics.problem, render_mode
+        self.observation_space, self.action_space = spaces
+        self.runaways = Runaways(dynamics)
+        self._stepper = Stepper(dynamics)
         self._history: deque[Array] = deque(maxlen=RENDERED_STEPS)
         self._bound = 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         n, state = self.dynamics.n, start_state(options)
+        if self._bound:
+            self.runaways.note(self._stepper.z[:n, None], self._bound)
         given = None if state is None else check.vector("state", state, self.problem.n)[:, None]
         x = self.dynamics.starts(self.np_random, 1, given)[:, 0]
         self._stepper.z[:n], self._stepper.z[n:] = x, self.problem.operating_input
         self._bound = self.dynamics.divergence_bound(x)
-        if seed is not None:
-            self._stepper.noise.clear()
         self._history.clear()
         self._history.append(self._stepper.z.copy())
         return self.dynamics.plant.observe(x), {}
@@ -116,7 +120,7 @@ class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._bound:
             raise gym.error.ResetNeeded("call reset before step")
-        result = self._stepper.step(action, self, self._bound)
+        result = self._stepper.step(action, self.np_random, self._bound)
         if self.render_mode:
             self._history.append(self._stepper.z.copy())
         return result

@@ -18,7 +18,6 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.scoring import RUNS_AWAY, Score, closed_loop, score
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 
 from .dynamics import Dynamics, checked_action
 from .simulator import Simulator
@@ -78,21 +77,9 @@ def burn_in_steps(problem: Problem, policies: list[Any]) -> int:
     return min(math.ceil(BURN_IN * slowest) + problem.n + EXTRA_BURN_IN, MAX_BURN_IN)
 
 
-def evaluate(
-    problem: ProblemSource, policy: Any, *, steps: int = 1_000_000, seed: int = 0, burn_in: int | None = None
-) -> Evaluation:
-    """Simulate a policy without exploration noise, on independent replicas of the plant.
-
-    The noise depends on `steps`, `seed` and `burn_in` alone, so policies that share them meet the same noise.
-
-    Args:
-        problem: A name, a path or a `Problem`.
-        policy: A `Controller`, a baseline, an SB3 model, or anything else with SB3's `predict`.
-        steps: The steps that count, over all replicas.
-        seed: Seeds the noise.
-        burn_in: The steps to discard at the start of each replica; by default eight time constants.
-    """
-    problem, steps = load_problem(problem), check.count("steps", steps, 1, MAX_STEPS)
+def evaluate_on_plant(problem: Problem, policy: Any, steps: int, seed: int, burn_in: int | None) -> Evaluation:
+    """`evaluate`, for a policy whose `predict` goes from readings to inputs."""
+    steps = check.count("steps", steps, 1, MAX_STEPS)
     controller = _linear(policy)
     if controller is not None and (len(controller.K), len(controller.states)) != (problem.m, len(problem.outputs)):
         found, needed = f"{len(controller.K)} x {len(controller.states)}", f"{problem.m} x {len(problem.outputs)}"
@@ -109,32 +96,39 @@ def evaluate(
     common: dict[str, Any] = {"exact": exact, "steps": replicas * length}
     common["seconds_per_decision"] = decision_time(controller or policy, simulator.observations())
     if sums is None:
-        unknown = np.full((len(problem.constraints), 2), np.nan)
-        costs = np.full(replicas, np.inf)
-        return Evaluation(
-            math.inf, (math.inf, math.inf), unknown[:, 0], unknown, True, False, replica_costs=costs, **common
-        )
+        return divergence(problem, replicas, **common)
+    return judged(problem, sums[0] / length, sums[1], burn_in, time_constant(problem, policy), **common)
 
-    means, changes = sums
-    costs, shares, correlation_time = means[0] / length, means[1:] / length, time_constant(problem, policy)
+
+def divergence(problem: Problem, replicas: int, **common: Any) -> Evaluation:
+    """The figures of a loop that has none."""
+    unknown, costs = np.full((len(problem.constraints), 2), np.nan), np.full(replicas, np.inf)
+    return Evaluation(math.inf, (math.inf,) * 2, unknown[:, 0], unknown, True, False, replica_costs=costs, **common)
+
+
+def judged(
+    problem: Problem, means: Array, trends: Array, burn_in: int, correlation_time: float, **common: Any
+) -> Evaluation:
+    """The figures, from each replica's mean and trend of the cost, and then of each indicator."""
+    costs, shares, steps = means[0], means[1:], common["steps"]
     cost_ci = mean_interval(costs)
-    risk_ci = np.array([risk_interval(share, length, correlation_time) for share in shares])
-    settled = burn_in >= MIN_BURN_IN * correlation_time and not any(is_rising(s * c) for c in changes for s in (1, -1))
-    if caveats := _why_nothing_is_known(problem, settled, exact):
+    risk_ci = np.array([risk_interval(share, steps // len(costs), correlation_time) for share in shares])
+    settled = burn_in >= MIN_BURN_IN * correlation_time and not any(is_rising(s * c) for c in trends for s in (1, -1))
+    if caveats := _why_nothing_is_known(problem, settled, common["exact"]):
         cost_ci, risk_ci = (0.0, math.inf), np.tile([0.0, 1.0], (len(shares), 1))
-    elif caveats := _why_the_cost_is_unknown(problem, replicas * length):
+    elif caveats := _why_the_cost_is_unknown(problem, steps):
         cost_ci = max(cost_ci[0], 0.0), math.inf
     figures = float(costs.mean()), cost_ci, shares.mean(axis=1), risk_ci
-    return Evaluation(*figures, False, settled, replica_costs=costs, caveats=caveats, **common)
+    return Evaluation(*figures, False, bool(settled), replica_costs=costs, caveats=caveats, **common)
 
 
 def acting(policy: Any, shape: tuple[int, ...]) -> Callable[[int, Array], Array]:
     """`predict` as the simulator calls it, on columns, carrying any state from one call to the next."""
-    state, is_recurrent = None, _is_recurrent(policy)
+    state, has_state = None, is_recurrent(policy)
 
     def act(t: int, y: Array) -> Array:
         nonlocal state
-        carried = {"state": state, "episode_start": np.full(shape[0], state is None)} if is_recurrent else {}
+        carried = {"state": state, "episode_start": np.full(shape[0], state is None)} if has_state else {}
         u, state = policy.predict(y.T, deterministic=True, **carried)
         return checked_action(u, shape).T
 
@@ -182,7 +176,7 @@ def _why_the_cost_is_unknown(problem: Problem, steps: int) -> tuple[str, ...]:
 
 def decision_time(policy: Any, readings: Array) -> float:
     """The median time of a decision for one reading, as in deployment. Batches are far cheaper for each."""
-    times, first = [], {"episode_start": np.ones(1, dtype=bool)} if _is_recurrent(policy) else {}
+    times, first = [], {"episode_start": np.ones(1, dtype=bool)} if is_recurrent(policy) else {}
     for y in readings[:TIMED_DECISIONS]:
         start = time.perf_counter()
         policy.predict(y, deterministic=True, **first)
@@ -190,7 +184,8 @@ def decision_time(policy: Any, readings: Array) -> float:
     return float(np.median(times))
 
 
-def _is_recurrent(policy: Any) -> bool:
+def is_recurrent(policy: Any) -> bool:
+    """Whether `predict` takes a state."""
     return "episode_start" in inspect.signature(policy.predict).parameters
 
 

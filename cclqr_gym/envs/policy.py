@@ -111,6 +111,12 @@ class NumpyPolicy(BasePolicy):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Array, Any]:
+        x = self._checked(observation)
+        batch = x.shape[: x.ndim - len(self.observation_space.shape or ())]
+        u, state = self._decide(x.reshape(*batch, -1), state, episode_start, deterministic)
+        return u.reshape(batch + (self.action_space.shape or ())), state
+
+    def _checked(self, observation: Any) -> Array:
         refuse_recording()
         if isinstance(observation, tuple) and isinstance(observation[-1], dict):
             raise InputError("predict takes the observation alone, but found reset's (observation, info)")
@@ -119,15 +125,16 @@ class NumpyPolicy(BasePolicy):
             raise InputError(f"an observation must have shape {shape}, but found {x.shape}")
         if not np.isfinite(x).all():
             raise InputError("the observation must be finite, but contains NaN or infinity")
-        batch = x.shape[: x.ndim - len(shape)]
-        y = x.reshape(-1, int(np.prod(shape)))
+        return x
+
+    def _decide(self, readings: Array, state: Any, episode_start: Any, deterministic: bool) -> tuple[Array, Any]:
+        """The input and the next state, for one reading or for each row of them."""
+        batch, y = readings.shape[:-1], np.atleast_2d(readings)
         if (memory := self.filter) is None:
-            u = self.act(y, deterministic)
-        else:
-            z = memory.resumed(state, episode_start, batch).reshape(len(y), -1)
-            u = self.act(np.hstack([y, z]), deterministic)
-            state = self.advance(z, y, u).reshape(*batch, -1)
-        return u.reshape(batch + (self.action_space.shape or ())), state
+            return self.act(y, deterministic).reshape(*batch, -1), state
+        z = memory.resumed(state, episode_start, batch).reshape(len(y), -1)
+        u = self.act(np.hstack([y, z]), deterministic)
+        return u.reshape(*batch, -1), self.advance(z, y, u).reshape(*batch, -1)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
         if _is_recording():

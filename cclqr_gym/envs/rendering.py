@@ -13,11 +13,11 @@ from cclqr_gym.problem.definition import Problem
 
 
 def frame(problem: Problem, history: Array) -> Array:
-    """An RGB image of each constraint's signal against its limits, from rows of [state, input]."""
+    """An RGB image of each constraint's signal against its limits, from rows of [state, any memory, input]."""
     shown = problem.plant.constraints[:MAX_PANELS]
     figure, grid = new_figure(len(shown), size=(6.4, 3.2 if len(shown) == 1 else 2.0))
     for axes, constraint, label in zip(grid, shown, problem.labels(), strict=False):
-        draw_trajectory(axes, constraint, label, history[:, : -problem.m].T, history[:, -problem.m :].T)
+        draw_trajectory(axes, constraint, label, history[:, : problem.plant.n].T, history[:, -problem.m :].T)
     grid[-1].set_xlabel("recent steps")
     canvas = FigureCanvasAgg(figure)
     with fallback_fonts(figure):

@@ -21,6 +21,7 @@ class Stepper:
         self.n, self.shape = plant.n, (plant.m,)
         self.z = np.zeros(plant.n + plant.m)
         self.noise: list[Array] = []
+        self._drawn_from: np.random.Generator | None = None
         self._q, self._signals_from = signals.q, plant.n + len(dynamics.root)
         signal_rows = signals.q @ dynamics.AB + np.hstack([0 * signals.q, signals.r])
         self._C = plant.C
@@ -33,15 +34,17 @@ class Stepper:
         self.dynamics = dynamics
         self._limits = list(zip(self._rows, dynamics.plant.constraints, dynamics.lam.tolist(), strict=True))
 
-    def step(self, action: Any, env: Any, bound: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Gymnasium's step, with noise from the generator of `env`. A state beyond `bound` has diverged."""
+    def step(
+        self, action: Any, rng: np.random.Generator, bound: float
+    ) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Gymnasium's step, with noise from `rng`. A state beyond `bound` has diverged."""
         z, n = self.z, self.n
         is_plain = type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
         z[n:] = action if is_plain and math.isfinite(sum(action.tolist())) else checked_action(action, self.shape)
         if self.dynamics.problem.input_limit is not None:
             self.dynamics.saturate(z[n:])
-        if not self.noise:
-            self._draw_noise(env.np_random)
+        if not self.noise or rng is not self._drawn_from:
+            self._draw_noise(rng)
         y = self._product.dot(z)
         y += self.noise.pop()
         z[:n] = x = y[:n]
@@ -56,6 +59,6 @@ class Stepper:
 
     def _draw_noise(self, rng: np.random.Generator) -> None:
         """What each coming step adds to the product: its disturbance, and the set point's part of the cost."""
-        w = self.dynamics.disturbances(rng, NOISE_BLOCK)
+        w, self._drawn_from = self.dynamics.disturbances(rng, NOISE_BLOCK), rng
         centre = -self.dynamics.root @ self.dynamics.rest
         self.noise = list(np.hstack([w.T, np.tile(centre, (NOISE_BLOCK, 1)), w.T @ self._q.T]))

@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
@@ -13,6 +14,7 @@ from cclqr_gym.problem.files.loading import ProblemSource
 
 from .dynamics import checked_action
 from .env import RENDERED_STEPS, AdjustableLam, ChanceConstrainedLQREnv, make_dynamics, make_spaces, start_state
+from .runaways import Runaways
 from .simulator import Simulator
 
 
@@ -56,10 +58,13 @@ class ChanceConstrainedLQRVecEnv(AdjustableLam, OneObjectVecEnv):
         render_mode: str | None = None,
     ) -> None:
         dynamics = make_dynamics(problem, lam, delta, render_mode)
-        self.simulator = Simulator(dynamics, num_envs, max_episode_steps)
-        self.dynamics, self.problem, self.render_mode = dynamics, dynamics.problem, render_mode
+        self._set_up(Simulator(dynamics, num_envs, max_episode_steps), make_spaces(dynamics), render_mode)
+
+    def _set_up(self, simulator: Simulator, spaces: tuple[Box, Box], render_mode: str | None) -> None:
+        self.simulator, self.dynamics, self.problem = simulator, simulator.dynamics, simulator.dynamics.problem
+        self.render_mode, self.runaways = render_mode, Runaways(self.dynamics)
         self._history: deque[Array] = deque(maxlen=RENDERED_STEPS)
-        super().__init__(self.simulator.copies, *make_spaces(dynamics))
+        super().__init__(simulator.copies, *spaces)
 
     def reset(self) -> Array:
         # One stream serves every copy, so runs with adjacent seeds share nothing.
@@ -79,7 +84,9 @@ class ChanceConstrainedLQRVecEnv(AdjustableLam, OneObjectVecEnv):
         self._actions = checked_action(actions, (self.num_envs, self.problem.m))
 
     def step_wait(self) -> VecEnvStepReturn:
-        step = self.simulator.step(self._actions.T).observed(self.dynamics.plant.observe)
+        step = self.simulator.step(self._actions.T)
+        self.runaways.note(step.final_states, self.simulator.bound)
+        step = step.observed(self.dynamics.plant.observe)
         self._remember(step.actions[:, 0])
         return self.simulator.observations(), step.rewards[0], step.done[0], step.infos(0)
 

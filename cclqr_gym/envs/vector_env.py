@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -16,6 +17,7 @@ from cclqr_gym.problem.files.loading import ProblemSource
 
 from .dynamics import checked_action
 from .env import RENDER_MODES, RENDERED_STEPS, AdjustableLam, make_dynamics, make_spaces, start_state
+from .runaways import Runaways
 from .simulator import Simulator
 
 
@@ -37,16 +39,21 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
+        dynamics = make_dynamics(problem, lam, delta, render_mode)
+        simulator = Simulator(dynamics, num_envs, max_episode_steps)
+        self._set_up(simulator, make_spaces(dynamics), render_mode, autoreset_mode)
+
+    def _set_up(
+        self, simulator: Simulator, spaces: tuple[Box, Box], render_mode: str | None, autoreset_mode: Any
+    ) -> None:
         modes = [mode.value for mode in AutoresetMode]
         self.autoreset_mode = AutoresetMode(
             check.choice("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), modes)
         )
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        dynamics = make_dynamics(problem, lam, delta, render_mode)
-        self.dynamics = dynamics
-        self.simulator = Simulator(dynamics, num_envs, max_episode_steps)
-        self.problem, self.num_envs, self.render_mode = dynamics.problem, self.simulator.copies, render_mode
-        self.single_observation_space, self.single_action_space = make_spaces(dynamics)
+        self.simulator, self.dynamics, self.problem = simulator, simulator.dynamics, simulator.dynamics.problem
+        self.num_envs, self.render_mode, self.runaways = simulator.copies, render_mode, Runaways(self.dynamics)
+        self.single_observation_space, self.single_action_space = spaces
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._ended = np.zeros(self.num_envs, dtype=bool)
@@ -80,6 +87,7 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
             raise ResetNeeded('autoreset is disabled: reset the copies that ended, with options={"reset_mask": mask}')
+        self.simulator.rng = self.np_random
         step = self.simulator.step(checked_action(actions, (self.num_envs, self.problem.m)).T)
         assert step.violations is not None and step.quadratic_costs is not None
         states, live = step.after().T.copy(), ~self._ended
@@ -87,6 +95,7 @@ class ChanceConstrainedLQRVectorEnv(AdjustableLam, VectorEnv[Array, Array, Array
             self.simulator.restart(self._ended)
             states[self._ended] = self.simulator.x.T[self._ended]
         self._ended = ended = step.done[0] & live
+        self.runaways.note(states[ended].T, self.simulator.bound)
         violations = step.violations[:, 0].T * live[:, None]
         info = {
             "cost": violations.sum(axis=1),

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.detuning import best_gaussian_loop, poor_loop
 from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
@@ -24,8 +25,8 @@ CORRECTION_SHARE = 0.1
 class StabilisedActions(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
     """Apply u = -gain·x + scale·action, for actions in [-1, 1], so that no policy can make the plant diverge.
 
-    `gain` must stabilise the plant, and defaults to the problem's `initial_gain`. With sensors or delays it may be a
-    `Controller` with memory. `scale` is one number or one for each input,
+    `gain` must stabilise the plant. It defaults to the problem's `initial_gain` or, with none, to a detuned LQR. With
+    sensors or delays it may be a `Controller` with memory. `scale` is one number or one for each input,
     and defaults to the reach of `input_limit` or, with none, to a tenth of the action bound.
     """
 
@@ -35,7 +36,7 @@ class StabilisedActions(gym.Wrapper[Array, Array, Array, Array], gym.utils.Recor
         gym.utils.RecordConstructorArgs.__init__(self, gain=gain, scale=scale)
         gym.Wrapper.__init__(self, env)
         problem = env.get_wrapper_attr("problem")
-        self.controller = _stabilising(problem, gain)
+        self.controller = _stabilising(problem, env.get_wrapper_attr("lam"), gain)
         if scale is None:
             low, high = env.get_wrapper_attr("dynamics").action_bounds()
             scale = (high - low) / 2 * (CORRECTION_SHARE if problem.input_limit is None else 1)
@@ -58,9 +59,9 @@ class StabilisedActions(gym.Wrapper[Array, Array, Array, Array], gym.utils.Recor
         return result
 
 
-def _stabilising(problem: Problem, gain: ArrayLike | Controller | None) -> Controller:
+def _stabilising(problem: Problem, lam: Array, gain: ArrayLike | Controller | None) -> Controller:
     if gain is None and (gain := PriorKnowledge.of(problem, np.zeros(1)).initial_gain) is None:
-        raise InputError(f"{problem.name} has no initial_gain on its readings; pass a stabilising gain or Controller")
+        return Controller.from_design(problem, poor_loop(problem, lam, best_gaussian_loop(problem, lam)).K)
     controller = gain if isinstance(gain, Controller) else Controller.for_problem(problem, gain)
     if closed_loop(problem, controller) is None:
         raise InputError("the gain does not stabilise the plant. Check its sign: u = -Kx")

@@ -1,4 +1,4 @@
-"""From the name of a simulator to the environment. This runs the user's code, so only a worker process calls it."""
+"""From the name of a simulator to the environment. This runs the user's code, so a simulator is made in a worker."""
 
 import importlib.util
 import sys
@@ -39,7 +39,7 @@ def make_simulator(source: str, task: Task, folder: Path) -> Any:
             sys.path.append(str(Path.cwd()))
             return gym.make(source, max_episode_steps=-1, disable_env_checker=True)
         if not is_fmu(source):
-            return _without_time_limit(_from_file(file, source.rpartition(":")[2]))
+            return _without_time_limit(from_file(file, source.rpartition(":")[2]))
         from .fmu import FMUEnv
 
         return FMUEnv(file.resolve(), task, folder)
@@ -52,7 +52,8 @@ def make_simulator(source: str, task: Task, folder: Path) -> Any:
         raise failure(name, "to start", error) from error
 
 
-def _from_file(file: Path, name: str) -> Any:
+def from_file(file: Path, name: str) -> Any:
+    """The environment that the class or function of that name makes."""
     if name.lower().endswith(".py"):
         raise SimulatorError(f"name the class or function that makes the simulator, as in {file.name}:NAME")
     sys.path.insert(0, str(file.resolve().parent))  # as for a script, so that it finds the modules beside it

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cclqr_gym import InputError, InputWarning, Problem, load_problem
+from cclqr_gym.benchmark.registration import CUSTOM
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.evaluation import MAX_STEPS
-from cclqr_gym.problem.files.loading import BUILT_IN
+from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.problem.prior import MAX_HISTORY
 
@@ -87,9 +88,20 @@ def add_copies(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def task_of(problem: Any) -> str:
+    """The id of the task on a problem, as the command line gives that."""
+    return problem if problem in TASK_IDS.values() else TASK_IDS.get(problem or "uav", CUSTOM)
+
+
 def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
-    """The `problem`, by default the UAV, or its task on the simulator that the command line names."""
+    """The `problem`, by default the UAV, or its task on the simulator that the command line names.
+
+    The id of one of the benchmark's tasks stands for its problem.
+    """
     if args.simulator is None:
+        if str(problem).startswith("cclqr/") and not Path(problem).exists():
+            names = {id: name for name, id in TASK_IDS.items()}
+            problem = names[check.choice("task", problem, names)]
         return load_problem(problem or "uav")
     if problem is None:
         raise InputError("--simulator needs --problem TASK: a file with the readings, inputs, weights and constraints")

@@ -20,9 +20,11 @@ from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
 from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.outcome import FIGURES_SHARE, PICTURE_STEPS, outcome
 
+from . import stock
+
 FORMAT = 1
 FIRST_RELEASE = "0.1.0"  # it is part of every job's name, and its results do not say which release they are from
-METHODS = (*learners.ALGORITHMS, "lqr", "clqr", "mpc")
+METHODS = (*learners.ALGORITHMS, *stock.STEPS, "lqr", "clqr", "mpc")
 FIGURES = ("cost", "cost_ci", "risk", "risk_ci", "diverged")
 # The test record: short, since it is replayed often, and on a seed that no sweep is likely to train on.
 TEST_RECORD = {"steps": 200_000, "seed": 10**6, "burn_in": 100}
@@ -33,7 +35,9 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class Job(BaseModel):
-    """A method with all that decides its result. `training` holds a learner's `Settings`, but for lam and seed."""
+    """A method with all that decides its result. `training` holds a learner's `Settings` but for lam and seed, or a
+    stock algorithm's task and steps.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -98,6 +102,12 @@ def on_test_data(problem: Problem, controller: Controller) -> Evaluation:
 def _result(problem: Problem, job: Job) -> dict[str, Any]:
     result: dict[str, Any] = {}
     policy: Any
+    if job.method in stock.STEPS:
+        result = stock.trained(job.method, problem, job.lam, job.seed, job.evaluation_steps, **job.training)
+        return result | {
+            "simulated": {key: result["agent"][key] for key in FIGURES},
+            "notes": result["agent"]["caveats"],
+        }
     if job.method == "mpc":
         from cclqr_gym.baselines import ScenarioMPC
 
@@ -150,7 +160,7 @@ def _learn(problem: Problem | Simulation, job: Job, settings: learners.Settings)
 
         def write(self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0) -> None:
             super().write(key_values, key_excluded, step)
-            if step >= self.due and isinstance(problem, Problem):
+            if step >= self.due and "delivered/status/converged" not in key_values and isinstance(problem, Problem):
                 found = on_test_data(problem, model.controller)
                 tests.append({"steps": step, "cost": found.cost, "risk": found.risk})
                 self.due = min(TEST_GROWTH * step, step + MAX_TEST_SPACING)

@@ -24,10 +24,14 @@ def status(result: dict[str, Any]) -> str:
         return MISSED
     if result["simulated"]["diverged"]:
         return "diverges"
-    if job["method"] in ("clqr", "mpc") and job["lam"] is None:  # a design that had to approximate can miss
+    if (job["method"] in ("clqr", "mpc") or "agent" in result) and job[
+        "lam"
+    ] is None:  # these have no test of their own
         found = delta_status(result["deltas"], result.get("exact") or result["simulated"])
-        if found != MET:  # MPC only borrows the multiplier of a delta, and promises nothing
-            return "above delta" if job["method"] == "mpc" and found != UNCONFIRMED else found
+        if (
+            found != MET
+        ):  # MPC only borrows the multiplier of a delta, a stock agent only aims at it, and neither promises
+            return "above delta" if job["method"] != "clqr" and found != UNCONFIRMED else found
     if training.get("verdict") and delta_status(result["deltas"], result["simulated"]) in ABOVE_DELTA:
         return UNCONFIRMED  # its own test passed, but this second look disagrees
     if not training.get("converged", True):
@@ -52,4 +56,8 @@ def summary_row(result: dict[str, Any]) -> dict[str, Any]:
             f"{name}_high": high,
             f"exact_{name}": exact["risk"][i] if exact else None,
         }
-    return row | {"gap": result.get("training", {}).get("gap"), "file": result["file"]}
+    if agent := result.get("agent"):
+        gap, optimum = agent["gap"] if job["lam"] else None, agent["optimum"]
+    else:
+        gap, optimum = result.get("training", {}).get("gap"), "best affine" if job["affine"] else "best linear"
+    return row | {"gap": gap, "file": result["file"], "gap_from": None if gap is None else optimum}

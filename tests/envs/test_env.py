@@ -145,8 +145,8 @@ def test_the_wrappers(uav):
     u = np.array([-2 + 5, 10])
     np.testing.assert_allclose(x, uav.A[:, 0] * 10 + uav.B @ u)
     assert (reward, cost) == (pytest.approx(-100 - u @ u), 1)
-    with pytest.raises(InputError, match="stabilising gain"):
-        StabilisedActions(gym.make(ID, problem="dcdc"))
+    with pytest.raises(InputError, match="does not stabilise"):
+        StabilisedActions(gym.make(ID), -uav.lqr_gain)
 
 
 def test_the_single_environment_meets_the_right_noise(uav):

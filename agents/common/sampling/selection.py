@@ -42,6 +42,8 @@ def make_sampler(env: VecEnv, seed: Any, history: int = 0, least_copies: int = C
     """The batched sampler if `env` is this package's own with nothing that alters or watches it, or else steps it."""
     if not isinstance(env.observation_space, gym.spaces.Box):
         raise InputError(f"a linear policy needs Box observations, but found {env.observation_space}")
+    for advice in env.get_attr("runaways") if env.has_attr("runaways") else ():
+        advice.is_muted = True  # these learners try unstable gains on purpose, and need no task
     if type(env) is SimulatorVecEnv:
         prior = env.objective.prior().windowed(history)
         return PooledSampler(env.pool, prior, prior.window(), seed)

@@ -22,6 +22,17 @@ from .matlab import parse_mat
 from .variables import parse_npz
 
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parents[2] / "problems").glob("*.toml"))}
+# The Gymnasium id of the benchmark's task on each of them.
+TASK_IDS = {
+    "uav": "cclqr/UAV-v0",
+    "uav-wind": "cclqr/UAVWind-v0",
+    "dcdc": "cclqr/DCDC-v0",
+    "laplacian": "cclqr/Laplacian-v0",
+    "building": "cclqr/Building-v0",
+    "wind-turbine": "cclqr/WindTurbine-v0",
+    "shower": "cclqr/Shower-v0",
+    "tank": "cclqr/Tank-v0",
+}
 IN_FOLDERS = ("problem.json", "sweep-problem.json")
 # Those hold every matrix and recorded sample in full, so they may be this many times the limits on users' files.
 STORED_ALLOWANCE = 16

@@ -1,0 +1,39 @@
+"""Advice for whoever trains on the bare plant with code that cannot hold it."""
+
+import warnings
+
+import numpy as np
+
+from cclqr_gym.core.errors import InputWarning
+from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.files.loading import TASK_IDS
+
+from .dynamics import DIVERGENCE, Dynamics
+
+FAR = 100  # times the ordinary size of the state, or that of the start. No loop that is stable ends there
+IN_A_ROW = 3  # episodes that end so far out, which is then no accident
+
+
+class Runaways:
+    """Counts the episodes that end far from the target, and says once which task to use instead."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        name = dynamics.problem.name
+        self._task = f'"{TASK_IDS[name]}"' if name in TASK_IDS else '"cclqr/Custom-v0", problem=problem, lam=lam'
+        self._in_a_row, self.is_muted = 0, False
+
+    def note(self, last_states: Array, bound: float) -> None:
+        """Take in the columns of states on which episodes ended. They would have been cut short at `bound`."""
+        if self.is_muted or not last_states.size:
+            return
+        for size in np.linalg.norm(last_states, axis=0):
+            self._in_a_row = 0 if size < bound * FAR / DIVERGENCE else self._in_a_row + 1
+            if self._in_a_row == IN_A_ROW:
+                self.is_muted = True
+                warnings.warn(
+                    "episodes keep diverging, as they do under most untrained policies on the bare plant. "
+                    f"For stock RL algorithms use gym.make({self._task}), whose actions correct a stable controller",
+                    InputWarning,
+                    stacklevel=2,
+                )
+                return

@@ -1,0 +1,67 @@
+"""Saved Stable-Baselines3 models and the environments that they were trained on, as the command line names them."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+
+from cclqr_gym import InputError, agents
+from cclqr_gym.simulators.checked import failure
+from cclqr_gym.simulators.sources import file_of, from_file, short_name
+
+
+def load_agent(path: Path) -> Any:
+    """The model of any algorithm on SB3's API, with all that scoring needs. The file holds pickles."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            settings = json.loads(archive.read("data"))
+        if (learner := _learner_class(settings)) is not None:
+            return learner.load(path)
+        data, parameters, _ = load_from_zip_file(path, device="cpu")
+        assert data is not None
+        options = data["policy_kwargs"] | ({"use_sde": True} if data.get("use_sde") else {})
+        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
+        policy.load_state_dict(parameters["policy"])
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is not a Stable-Baselines3 model that loads here: {error!r}") from None
+    return SimpleNamespace(**data | {"predict": policy.predict})
+
+
+def _learner_class(settings: dict[str, Any]) -> Any:
+    """This package's learner that has these settings, if one does. GNPG's policy is NPG's."""
+    known = {"actor_learning_rate": agents.LinearDDPG, "least_history": agents.SysID, "overtime": agents.NPG}
+    return next((learner for key, learner in known.items() if key in settings), None)
+
+
+def make_env(source: str) -> Any:
+    """The environment of a Gymnasium id, or of FILE.py:NAME, with any wrappers that it has."""
+    if (file := file_of(source)) is not None and not file.is_file():
+        raise InputError(f"{file} does not exist")
+    try:
+        return gym.make(source) if file is None else from_file(file, source.rpartition(":")[2])
+    except InputError:
+        raise
+    except gym.error.UnregisteredEnv as error:
+        raise InputError(f"there is no environment {source}: {str(error).rstrip('. ')}") from None
+    except Exception as error:
+        raise failure(short_name(source), "to start", error) from error
+
+
+def normalised(env: Any, path: Path) -> VecNormalize:
+    """The environment behind the statistics that `VecNormalize.save` wrote."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist")
+    try:
+        return VecNormalize.load(str(path), env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env]))
+    except (pickle.UnpicklingError, AssertionError, AttributeError, EOFError, ValueError) as error:
+        raise InputError(f"{path} holds no VecNormalize for this environment: {error}") from None

@@ -20,6 +20,7 @@ SECTIONS = (
     "sysid",
     "simulators",
     "tasks",
+    "custom",
     "fit",
     "fit_memory",
 )

@@ -76,6 +76,7 @@ def run(args: argparse.Namespace) -> int:
         else choice("controller", name, BASELINES)
         for name in args.controllers
     ]
+    names = [f"./{name}" if name == "dp" and Path(name).exists() else name for name in names]  # a run keeps its name
     plant = _plant(args, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
     has_model = any(Path(name).suffix.lower() == ".zip" for name in names)
     if has_model or args.env or args.vec_normalize or args.problem == options.task_of(args.problem):

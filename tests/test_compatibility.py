@@ -31,6 +31,7 @@ MODULES = (
     "",
     ".agents",
     ".baselines",
+    ".benchmark",
     ".noise",
     ".constraints",
     ".exact",

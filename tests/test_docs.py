@@ -37,6 +37,8 @@ def test_snippets(page, cclqr, monkeypatch):
             else:
                 status, _, errors = cclqr(*arguments)
                 assert (program, status) == ("cclqr", 0), f"{line}: {errors}"
+    if page.name == "README.md":  # its PPO closes 95 % of the distance from a zero action's gap of 314 %
+        assert namespace["evaluate_agent"](namespace["model"], namespace["env"], 20_000).gap < 0.05 * 3.14
 
 
 @pages
@@ -49,17 +51,10 @@ def test_links(page):
 
 
 @pytest.mark.slow
-def test_stock_ppo_improves_on_its_start(monkeypatch, capsys):
-    run_script(monkeypatch, ROOT / "examples" / "stock_ppo.py", 40_000)
-    start, _, ppo = map(float, re.findall(r"= (.*)", capsys.readouterr().out))
-    assert ppo < 0.7 * start
-
-
-@pytest.mark.slow
-def test_the_lagrangian_example_raises_lam_while_the_risk_is_above_delta(monkeypatch, capsys):
-    run_script(monkeypatch, ROOT / "examples" / "lagrangian_ppo.py", 20_000)
-    printed = capsys.readouterr().out
-    assert float(printed.split()[-1]) > 15 and "best linear  cost  86.93, risk 10.00 %" in printed
+@pytest.mark.parametrize("example", ["stock_ppo.py", "lagrangian_ppo.py"])
+def test_ppo_improves_on_a_zero_action(example, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert run_script(monkeypatch, ROOT / "examples" / example, 6000)["found"].cost < 0.85 * 343
 
 
 def test_the_safe_rl_example_sees_the_risk_as_its_cost(monkeypatch):

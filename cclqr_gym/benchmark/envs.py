@@ -1,9 +1,10 @@
 """The tasks as Gymnasium environments, single and batched. They only convert what the plant takes and gives."""
 
+import math
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
 from cclqr_gym.core import validation as check
@@ -12,13 +13,14 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.dynamics import Dynamics, checked_action
 from cclqr_gym.envs.env import ChanceConstrainedLQREnv, make_dynamics
 from cclqr_gym.envs.simulator import Simulator
+from cclqr_gym.envs.stepper import action_list, clipped
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
 from cclqr_gym.exact.detuning import free_loop
 from cclqr_gym.exact.optimum import solve
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.files.loading import TASK_IDS, ProblemSource, load_problem
+from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, ProblemSource, load_problem
 
-from .task import EPISODE_STEPS, Task, derived_task, stored_task
+from .task import EPISODE_STEPS, OBSERVATION_BOUND, Task, derived_task, stored_task
 
 
 def make_task(
@@ -28,7 +30,7 @@ def make_task(
     if stored is not None and problem is not None:
         raise InputError(f'{TASK_IDS[stored]} has its own problem. For another, use "cclqr/Custom-v0"')
     task = None if stored is None else stored_task(check.choice("task", stored, TASK_IDS))
-    problem = load_problem(stored or ("uav" if problem is None else problem)).with_delta(delta)
+    problem = load_problem(BUILT_IN[stored or "uav"] if problem is None else problem).with_delta(delta)
     if problem.integral:  # its weights are no part of the reward
         problem = problem.replace(integral=None)
     if lam is None:
@@ -78,21 +80,32 @@ class TaskEnv(ChanceConstrainedLQREnv):
     ) -> None:
         self.task, dynamics = make_task(stored, problem, lam, delta, render_mode)
         self._set_up(dynamics, self.task.spaces(), render_mode)
-        self.runaways.is_muted = True
+
+    def _set_up(self, dynamics: Dynamics, spaces: tuple[Box, Box], render_mode: str | None) -> None:
+        super()._set_up(dynamics, spaces, render_mode)
+        self.runaways.is_muted, task = True, self.task
+        # The task's two maps as one product each with [known; action; 1], since NumPy's calls are most of a step.
+        (m, self._size), centre = task.K.shape, task.whitening @ task.centre
+        self._values, self._box = np.ones(self._size + m + 1), ([-1.0] * m, [1.0] * m)
+        self._to_input = np.column_stack([-task.K, task.action_scale, task.offset])
+        self._to_observation = np.column_stack([task.whitening, np.zeros((self._size, m)), -centre])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        self._known, info = super().reset(seed=seed, options=options)
-        return self.task.observation(self._known), info
+        known, info = super().reset(seed=seed, options=options)
+        return self._observe(known), info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if not self._bound:
-            raise ResetNeeded("call reset before step")
-        task = self.task
-        u = task.input(self._known, checked_action(action, task.offset.shape))
-        self._known, reward, _, diverged, info = super().step(u)
+        self._values[self._size : -1] = clipped(action_list(action, self._stepper.shape), *self._box)
+        known, reward, _, diverged, info = super().step(self._to_input.dot(self._values))
         info["cost"], info["quadratic_cost"] = np.float64(info["cost"]), np.float64(info["quadratic_cost"])
-        info["diverged"] = np.bool_(diverged)
-        return task.observation(self._known), task.reward(reward), False, diverged, info
+        info["diverged"] = np.True_ if diverged else np.False_
+        return self._observe(known), self.task.reward(reward), False, diverged, info
+
+    def _observe(self, known: Array) -> Array:
+        self._values[: self._size] = known
+        white = self._to_observation.dot(self._values)
+        is_inside = math.hypot(*white.tolist()) < OBSERVATION_BOUND
+        return white.astype(np.float32) if is_inside else self.task.observation(known)
 
 
 class TaskVectorEnv(ChanceConstrainedLQRVectorEnv):

@@ -13,6 +13,20 @@ from .dynamics import Dynamics, checked_action
 NOISE_BLOCK = 1024  # steps whose noise is drawn at once, so that the generator's overhead vanishes
 
 
+def action_list(action: Any, shape: tuple[int, ...]) -> list[float]:
+    """`checked_action` as a list, quickly if it is an array of floats."""
+    if type(action) is np.ndarray and action.shape == shape and action.dtype.kind == "f":
+        values = action.tolist()
+        if math.isfinite(sum(values)):
+            return values
+    return checked_action(action, shape).tolist()
+
+
+def clipped(values: list[float], low: list[float], high: list[float]) -> list[float]:
+    """NumPy's `clip`, for a few floats."""
+    return [a if value < a else b if value > b else value for value, a, b in zip(values, low, high)]  # noqa: B905
+
+
 class Stepper:
     """One matrix product gives the next state, the root of the cost and the linear signals. Floats do the rest."""
 
@@ -24,7 +38,8 @@ class Stepper:
         self._drawn_from: np.random.Generator | None = None
         self._q, self._signals_from = signals.q, plant.n + len(dynamics.root)
         signal_rows = signals.q @ dynamics.AB + np.hstack([0 * signals.q, signals.r])
-        self._C = plant.C
+        self._C, limit = plant.C, dynamics.problem.input_limit
+        self._bounds = None if limit is None else limit.tolist()
         self._product = np.vstack([dynamics.AB, dynamics.root, signal_rows])
         self._rows = [self._signals_from + i if linear else None for i, linear in enumerate(signals.linear)]
         self.use(dynamics)
@@ -39,10 +54,8 @@ class Stepper:
     ) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Gymnasium's step, with noise from `rng`. A state beyond `bound` has diverged."""
         z, n = self.z, self.n
-        is_plain = type(action) is np.ndarray and action.shape == self.shape and action.dtype.kind == "f"
-        z[n:] = action if is_plain and math.isfinite(sum(action.tolist())) else checked_action(action, self.shape)
-        if self.dynamics.problem.input_limit is not None:
-            self.dynamics.saturate(z[n:])
+        u = action_list(action, self.shape)
+        z[n:] = u if self._bounds is None else clipped(u, *self._bounds)
         if not self.noise or rng is not self._drawn_from:
             self._draw_noise(rng)
         y = self._product.dot(z)

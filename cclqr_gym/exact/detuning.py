@@ -86,14 +86,14 @@ def _with_offset(problem: Problem, lam: Array, loop: ClosedLoop, wanted: float) 
     """The loop with an offset that brings its cost + lam·risk up to `wanted`.
 
     It lies along one action, so that the others need little room, and can do little harm to a slow loop. It points
-    away from the limits: beyond one, the penalty is flat and would show no way back.
+    at the limits, whose penalty shows it sooner than a slow loop's cost does.
     """
     direction = np.sqrt(wanted) * unit_corrections(loop)[:, 0]
 
     def moved(size: float) -> ClosedLoop:
         return loop_of(problem, loop.K, size * direction)
 
-    sign = min((1, -1), key=lambda each: lagrangian(moved(each), lam) - moved(each).cost)
+    sign = max((1, -1), key=lambda each: lagrangian(moved(each), lam) - moved(each).cost)
     enough = next((sign * size for size in 2.0 ** np.arange(10) if lagrangian(moved(sign * size), lam) > wanted), None)
     if enough is None or lagrangian(loop, lam) >= wanted:
         return loop

@@ -11,7 +11,7 @@ from cclqr_gym import InputError, InputWarning, Problem, load_problem
 from cclqr_gym.benchmark.registration import CUSTOM
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.evaluation import MAX_STEPS
-from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS
+from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, locate
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.problem.prior import MAX_HISTORY
 
@@ -90,7 +90,9 @@ def add_copies(parser: argparse.ArgumentParser) -> None:
 
 def task_of(problem: Any) -> str:
     """The id of the task on a problem, as the command line gives that."""
-    return problem if problem in TASK_IDS.values() else TASK_IDS.get(problem or "uav", CUSTOM)
+    if (name := problem or "uav") in TASK_IDS.values():
+        return name
+    return TASK_IDS[name] if name in TASK_IDS and locate(name) == BUILT_IN[name] else CUSTOM
 
 
 def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
@@ -101,7 +103,7 @@ def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
     if args.simulator is None:
         if str(problem).startswith("cclqr/") and not Path(problem).exists():
             names = {id: name for name, id in TASK_IDS.items()}
-            problem = names[check.choice("task", problem, names)]
+            problem = BUILT_IN[names[check.choice("task", problem, names)]]
         return load_problem(problem or "uav")
     if problem is None:
         raise InputError("--simulator needs --problem TASK: a file with the readings, inputs, weights and constraints")

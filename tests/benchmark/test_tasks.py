@@ -65,7 +65,7 @@ def test_the_best_affine_controller_is_within_reach_of_the_observation_and_the_a
     best = solve(plant.problem, lam=plant.lam, affine=True, gaussian=True).controller
     seen, memory, rows = env.reset(seed=0)[0], best.initial_state(), []
     for _ in range(1500):
-        known, task = plant._known, plant.task
+        known, task = plant._values[: len(seen)].copy(), plant.task
         y = known[: len(plant.problem.outputs)]
         wanted = np.linalg.solve(task.action_scale, best.predict(y, memory)[0] - task.input(known, 0 * task.offset))
         memory = best.advance(y, memory, task.input(known, wanted))
@@ -166,6 +166,7 @@ def test_bad_arguments_are_named():
     for action, message in (([np.nan], "finite"), ([np.inf], "finite"), ([0, 0], "shape")):
         with pytest.raises(InputError, match=message):
             env.step(np.array(action))
+    assert env.reset(options={"state": [1e3]})[0] == env.step(np.zeros(1))[0] == 10  # far out, it is clipped
 
 
 ROUND = {"quadratic": 1, "epsilon": 30, "delta": 0.1}

@@ -73,7 +73,7 @@ def test_the_interquartile_mean():
     for _ in range(60):
         _, low, high = interquartile_mean(list(rng.normal(size=12)))
         hits += low < 0 < high
-    assert 50 <= hits
+    assert hits >= 50
 
 
 @pytest.mark.slow
@@ -94,3 +94,11 @@ def test_a_sweep_of_stock_algorithms(cclqr):
     )
     assert float(summary[-1]["gap"]) == pytest.approx(0.1107, abs=1e-3)
     assert Path("runs/sweep/summary.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_runs_that_are_named_like_the_new_built_ins_keep_their_names(cclqr):
+    for name in ("tank", "dp"):
+        assert cclqr("solve", "--problem", "dcdc", "--out", name)[0] == 0
+    status, out, _ = cclqr("evaluate", "dp", "--problem", "tank", "--steps", 1000)
+    assert status == 0 and out.startswith("dcdc") and "grid" not in out
+    assert gym.make("cclqr/Tank-v0").unwrapped.problem.name == "tank"

@@ -33,6 +33,7 @@ TASK_IDS = {
     "shower": "cclqr/Shower-v0",
     "tank": "cclqr/Tank-v0",
 }
+LATER_NAMES = ("tank",)  # a file or a run of the user's with such a name was there first, and keeps it
 IN_FOLDERS = ("problem.json", "sweep-problem.json")
 # Those hold every matrix and recorded sample in full, so they may be this many times the limits on users' files.
 STORED_ALLOWANCE = 16
@@ -68,7 +69,8 @@ def load_problem(source: ProblemSource) -> Problem:
 def locate(source: str | PathLike[str]) -> Path:
     """The file that a built-in name, a folder or a path stands for."""
     path = Path(source).expanduser()
-    if isinstance(source, str) and source in BUILT_IN:
+    is_own = source in LATER_NAMES and (path.is_file() or any((path / name).is_file() for name in IN_FOLDERS))
+    if isinstance(source, str) and source in BUILT_IN and not is_own:
         return BUILT_IN[source]
     if path.is_dir():
         for name in IN_FOLDERS:

@@ -62,6 +62,8 @@ class LagrangianCallback(BaseCallback):
     def _on_training_start(self) -> None:
         if isinstance(self.model, Learner):
             raise InputError(f"{type(self.model).__name__} has its own search: give it delta={self.delta.tolist()}")
+        if self.parent is not None:
+            raise InputError("LagrangianCallback has to see every step, so give it to learn itself, or in a list")
         if not self.training_env.has_attr("set_lam"):
             raise InputError(NOT_OURS)
         lam = np.array(self.training_env.get_attr("lam", 0)[0])
@@ -74,6 +76,8 @@ class LagrangianCallback(BaseCallback):
         self._ledger = None if buffer is None else _Ledger(buffer, lam, _own_deltas(self.training_env))
 
     def _on_step(self) -> bool:
+        if "infos" not in self.locals:
+            raise InputError(f"{type(self.model).__name__} does not show its steps to callbacks, as this one needs")
         try:
             steps = np.array([[info["quadratic_cost"], *info["violations"]] for info in self.locals["infos"]])
         except KeyError:

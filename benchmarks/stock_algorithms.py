@@ -19,13 +19,13 @@ SEEDS = ("0", "1", "2")
 # Each column's method, steps and seeds. The last aims at the problem's delta, and the others have the task's lam.
 COLUMNS = {
     "PPO 1.5e5": ("ppo", "1.5e5", SEEDS),
-    "SAC 2e3": ("sac", "2e3", SEEDS),
-    "TD3 2e3": ("td3", "2e3", SEEDS),
+    "SAC 1.5e3": ("sac", "1.5e3", SEEDS),
+    "TD3 1.5e3": ("td3", "1.5e3", SEEDS),
     "SAC 1e4, one seed": ("sac", "1e4", SEEDS[:1]),
     "TD3 1e4, one seed": ("td3", "1e4", SEEDS[:1]),
     "NPG 5e6": ("npg", "5e6", SEEDS),
     "SysID 1e5": ("sysid", "1e5", SEEDS),
-    "PPO 8e4 with the callback": ("ppo", "8e4", SEEDS),
+    "PPO 6e4 with the callback": ("ppo", "6e4", SEEDS),
 }
 
 

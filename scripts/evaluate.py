@@ -197,7 +197,7 @@ def _cells(entry: dict[str, Any], found: Evaluation, first: Evaluation) -> list[
         low, high = mean_interval(found.replica_costs - first.replica_costs)
         difference = f"{(low + high) / 2:+.3g} ± {(high - low) / 2:.2g}"
     risks = [
-        f"{100 * r:.4g} [{100 * low:.4g}, {100 * high:.4g}]"
+        f"{100 * r:.4g} [{round(100 * low, 12):.4g}, {100 * high:.4g}]"
         for r, (low, high) in zip(found.risk, found.risk_ci, strict=True)
     ]
     return [

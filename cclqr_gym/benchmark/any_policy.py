@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-import numpy as np
-
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.env import ChanceConstrainedLQREnv
 from cclqr_gym.envs.evaluation import MIN_REPLICAS, Evaluation, evaluate_on_plant
@@ -20,8 +18,8 @@ def evaluate(
     """Simulate a policy without exploration noise, on independent replicas of the plant.
 
     The noise depends on `steps`, `seed` and `burn_in` alone, so policies that share them meet the same noise. The
-    exceptions are a model behind wrappers and a function with a memory: they run as in `evaluate_agent`, which is
-    slower and has other noise.
+    exceptions are a model behind wrappers, and a function with a memory or with chance in it. They run as in
+    `evaluate_agent`, which is slower and has other noise.
 
     Args:
         problem: A name, a path or a `Problem`.
@@ -32,19 +30,16 @@ def evaluate(
         burn_in: The steps to discard at the start of each replica; by default eight time constants.
     """
     problem, policy = load_problem(problem), getattr(policy, "on_plant", policy)
-    acting, blueprint = adapter(policy), None
-    if isinstance(acting, Predicting):
-        blueprint = _wrappers_of(policy, problem)
-    else:
-        readings = problem.output_target + np.random.default_rng(0).normal(size=(MIN_REPLICAS, len(problem.outputs)))
-        if not acting.keeps_copies_apart(list(readings)):
-            from .replicas import Blueprint
-
-            blueprint = Blueprint(ChanceConstrainedLQREnv(problem))
-    if blueprint is None:
-        return evaluate_on_plant(problem, policy if isinstance(acting, Predicting) else acting, steps, seed, burn_in)
+    acting = adapter(policy)
+    if (blueprint := _wrappers_of(acting.agent, problem)) is None:
+        is_sb3s = isinstance(acting, Predicting) and acting.options
+        found = evaluate_on_plant(problem, acting.agent if is_sb3s else acting, steps, seed, burn_in)
+        if acting.is_batched or not acting.has_hidden_influence():
+            return found
     from .long_run import MAX_STEPS, long_run
+    from .replicas import Blueprint
 
+    blueprint = blueprint or Blueprint(ChanceConstrainedLQREnv(problem))
     steps, seed = check.count("steps", steps, 1, MAX_STEPS), check.count("seed", seed, 0)
     burn_in = None if burn_in is None else check.count("burn_in", burn_in, 0, MAX_STEPS / MIN_REPLICAS)
     return long_run(acting, blueprint, steps, seed, burn_in).evaluation

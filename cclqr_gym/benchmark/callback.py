@@ -1,12 +1,15 @@
 """Log an agent's gap while it trains."""
 
+import copy
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecNormalize
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.api import public
 
+from .replicas import layers
 from .scoring import AgentEvaluation, run_agent, with_gap
 
 
@@ -20,7 +23,8 @@ class GapCallback(BaseCallback):
         eval_freq: The steps of training between two scores, over all of the model's environments.
         steps: The steps of each score.
         seed: Seeds their noise.
-        env: What to score on. By default, copies of the model's own environment as it is at the time.
+        env: What to score on. By default, copies of the model's own environment as it is at the time. Another's
+            `VecNormalize` is given the model's statistics.
         verbose: At 1, each score is printed too.
 
     Attributes:
@@ -48,6 +52,10 @@ class GapCallback(BaseCallback):
 
     def _score(self) -> None:
         env = self.training_env if self.env is None else self.env
+        own = self.model.get_vec_normalize_env()
+        for layer in layers(env):
+            if isinstance(layer, VecNormalize) and own is not None and own is not layer and own.norm_obs:
+                layer.obs_rms = copy.deepcopy(own.obs_rms)
         found = with_gap(*run_agent(self.model, env, self.steps, self.seed))
         self.evaluations.append((self.model.num_timesteps, found))
         if self.verbose:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ LONGER = 5  # the factor by which a burn-in that was too short grows
 # A loop that drifts away like a random walk, too slowly to reach the bound on the state, doubles its cost when the
 # time doubles. It is told by this much of that rise, after at least so many steps, to this multiple of LQR's cost.
 DRIFT_RISE, DRIFT_STEPS, DRIFT_LEVEL = 1.3, 2000, 10
+INFLUENCED = "the agent has a memory of its own or acts at random. If it explores, that is in these figures"
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class LongRun:
     steps: Array
     burn_in: int
     seeds: list[np.random.SeedSequence]  # of each replica's noise
+    correlation_time: float
 
 
 def long_run(agent: Adapter, blueprint: Blueprint, steps: int, seed: int, burn_in: int | None = None) -> LongRun:
@@ -88,29 +90,28 @@ def _attempt(agent: Adapter, blueprint: Blueprint, steps: int, seed: int, burn_i
     """One run. `slowest` is the time constant that is known without the agent."""
     problem, replicas = blueprint.dynamics.problem, blueprint.replicas(MIN_REPLICAS, np.random.SeedSequence(seed))
     seeds = [tally.seed for replica in replicas for tally in replica.tallies]
-    length, first = max(steps // len(seeds), 1), [each for replica in replicas for each in replica.observations]
-    groups = [replicas] if agent.keeps_copies_apart(first) else [[replica] for replica in replicas]
-    if len(groups[0]) * blueprint.copies > 1 and groups[0] is not replicas:
-        raise InputError(
-            "the function gives other actions for the same observation, so it may have a memory, which the "
-            f"environment's {blueprint.copies} copies would share. Give an environment with one copy"
-        )
-    agent.state, start = None, time.perf_counter()
-    agent.act(first[:1])
-    common = {"exact": None, "steps": len(seeds) * length, "seconds_per_decision": time.perf_counter() - start}
-    parts = []
+    length, groups = max(steps // len(seeds), 1), [replicas] if agent.is_batched else [[each] for each in replicas]
+    parts, start = [], time.perf_counter()
     for group in groups:
         agent.state = None
         if (part := advance(agent, group, burn_in + length)) is None:
             break
         parts.append(part)
+    seconds = (time.perf_counter() - start) / (len(seeds) * (burn_in + length))  # of a whole step, in a batch
+    common = {"exact": None, "steps": len(seeds) * length, "seconds_per_decision": seconds}
+    if (is_influenced := agent.has_hidden_influence()) and not agent.is_batched and blueprint.copies > 1:
+        raise InputError(
+            "the function gives other actions for the same observation, so it may have a memory, which the "
+            f"environment's {blueprint.copies} copies would share. Give an environment with one copy"
+        )
     if len(parts) < len(groups) or _drifts_away(problem, (run := np.concatenate(parts))[..., 0]):
-        return LongRun(evaluation.divergence(problem, len(seeds), **common), np.empty(0), burn_in, seeds)
+        return LongRun(evaluation.divergence(problem, len(seeds), **common), np.empty(0), burn_in, seeds, math.inf)
     # The replicas' means scatter by the correlation time. A loop that is slower than the burn-in shows half of that.
     costs, run, times = run[:, burn_in // 2 :, 0], run[:, burn_in:], np.arange(length) - (length - 1) / 2
     correlation_time = max(slowest, costs.shape[1] * costs.mean(axis=1).var() / (costs.var() or 1.0))
     found = evaluation.judged(problem, run.mean(axis=1).T, (times @ run).T, burn_in, correlation_time, **common)
-    return LongRun(found, run, burn_in, seeds)
+    found = replace(found, caveats=found.caveats + (INFLUENCED,) * is_influenced)
+    return LongRun(found, run, burn_in, seeds, correlation_time)
 
 
 def _drifts_away(problem: Problem, costs: Array) -> bool:

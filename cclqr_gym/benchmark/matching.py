@@ -16,53 +16,67 @@ from .replicas import Blueprint, Unseen, action_space, layers, observation_space
 
 AS_TRAINED = "Give evaluate_agent the environment that the agent was trained on, with all its wrappers"
 INSTEAD = "Use cclqr_gym.benchmark.evaluate_agent(model, env), with the environment that it was trained on"
+LEAST_SEEN = 50  # observations: a normaliser with fewer has only been reset
+SAME_SCALING = 0.3  # standard deviations
 TRIAL_STEPS = 4  # enough for a delay or a filter in a wrapper to show
 
 
-def require_match(agent: Any, env: Any) -> None:
-    """Refuse other spaces than the agent's own, and a normalisation that is missing or has seen nothing."""
+def require_match(agent: Any, env: Any) -> tuple[str, ...]:
+    """Refuse other spaces than the agent's own, and a normalisation that is not its own. Doubts are returned."""
     for name, space in (("observation", observation_space(env)), ("action", action_space(env))):
         if (own := getattr(agent, f"{name}_space", space)) != space:
             raise InputError(f"the agent's {name} space is {own}, but the environment's is {space}. {AS_TRAINED}")
-    inside = list(layers(env))
-    if was_normalised(agent) and not any(isinstance(layer, VecNormalize) for layer in inside):
+    theirs = [layer for layer in layers(env) if isinstance(layer, VecNormalize)]
+    if was_normalised(agent) and not theirs:
         raise InputError(f"the agent was trained behind VecNormalize, which the environment lacks. {AS_TRAINED}")
-    for layer in inside if getattr(agent, "num_timesteps", 0) else ():
-        if getattr(vars(layer).get("obs_rms"), "count", np.inf) < 1:
-            raise InputError(f"the environment's {type(layer).__name__} is new, and has no statistics. {AS_TRAINED}")
+    if theirs and (own := getattr(agent, "_vec_normalize_env", None)) is not None and not _agree(own, theirs[0]):
+        raise InputError(f"the environment's VecNormalize has other statistics than the model's own. {AS_TRAINED}")
+    for layer in layers(env):
+        seen = getattr(vars(layer).get("obs_rms"), "count", np.inf) if getattr(layer, "norm_obs", True) else np.inf
+        if seen < min(steps := getattr(agent, "num_timesteps", np.inf), LEAST_SEEN):
+            reason = f"the environment's {type(layer).__name__} is new, and has next to no statistics"
+            if np.isfinite(steps):
+                raise InputError(f"{reason}. {AS_TRAINED}")
+            return (f"{reason}, so it may not be the one that the agent was trained behind",)
+    return ()
+
+
+def _agree(one: VecNormalize, other: VecNormalize) -> bool:
+    """Whether both scale the observations nearly alike, as one does at two late moments of a run."""
+    if (
+        not (one.norm_obs and other.norm_obs)
+        or isinstance(a := one.obs_rms, dict)
+        or isinstance(b := other.obs_rms, dict)
+    ):
+        return one.norm_obs == other.norm_obs
+    std, theirs = np.sqrt(a.var + one.epsilon), np.sqrt(b.var + other.epsilon)
+    return bool((np.abs(a.mean - b.mean) + np.abs(std - theirs) <= SAME_SCALING * std).all())
 
 
 def was_normalised(agent: Any) -> bool:
-    """Whether an SB3 model is known to have seen observations that `VecNormalize` had changed."""
+    """Whether an SB3 model may have seen observations that `VecNormalize` had changed."""
     if (normaliser := getattr(agent, "_vec_normalize_env", None)) is not None:
         return bool(normaliser.norm_obs)
     if hasattr(agent, "controller"):
         return getattr(getattr(agent, "_state", None), "normalisation", None) is not None
     seen, original = getattr(agent, "_last_obs", None), getattr(agent, "_last_original_obs", None)
-    if not isinstance(original, np.ndarray):
-        return False
     if hasattr(agent, "buffer_size"):  # an off-policy model keeps an `original` in any case, so only its type can tell
-        return isinstance(seen, np.ndarray) and seen.dtype != original.dtype
-    return seen is None or not np.array_equal(seen, original)
+        return isinstance(seen, np.ndarray) and isinstance(original, np.ndarray) and seen.dtype != original.dtype
+    return original is not None
 
 
 def in_plant_units(agent: Any, blueprint: Blueprint) -> Any:
     """The policy to run on the bare plant, if the agent is one that was designed for that. Otherwise None."""
     if not isinstance(agent, Controller):
         return getattr(agent, "on_plant", None)
-    problem = blueprint.dynamics.problem
-    if (agent.states, agent.inputs) != (problem.outputs, problem.inputs):
-        return None
-    is_unnamed = (agent.states, agent.inputs) == (
-        (plain := Controller(agent.K, filter=agent.filter)).states,
-        plain.inputs,
+    problem, unnamed = blueprint.dynamics.problem, Controller(agent.K, filter=agent.filter)
+    names = agent.states, agent.inputs
+    if names == (problem.outputs, problem.inputs) != (unnamed.states, unnamed.inputs) or is_plain(blueprint):
+        return agent
+    raise InputError(
+        "nothing tells whether this Controller is in the plant's units or the environment's. For the former give "
+        "ChanceConstrainedLQR-v0 without wrappers, and for the latter its model, or a function that calls its predict"
     )
-    if is_unnamed and not is_plain(blueprint):
-        raise InputError(
-            "nothing tells whether this Controller is in the plant's units or the environment's. For the former give "
-            "ChanceConstrainedLQR-v0 without wrappers, and for the latter a function that calls its predict"
-        )
-    return agent
 
 
 def is_plain(blueprint: Blueprint) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from cclqr_gym.core.intervals import cluster_length
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.definition import Problem
 
@@ -29,7 +30,7 @@ def gap(problem: Problem, best: Yardstick, run: LongRun) -> tuple[Estimate, floa
         return None
     found = float(np.mean(own - other)) / value
     # A simulated value has an error of its own, which that of the ratio takes in.
-    half = _half_width(own - other * (1 + found * (best.value is None)), best.lam, run.steps, theirs) / value
+    half = _half_width(own - other * (1 + found * (best.value is None)), best.lam, run, theirs) / value
     return Estimate(found, (found - half, found + half + (1 + found) * best.error / value)), value
 
 
@@ -46,7 +47,7 @@ def excess(problem: Problem, run: LongRun) -> Estimate | None:
     ) is None:
         return None
     differences = _lagrangians(run.steps, best.lam) - _lagrangians(theirs, best.lam)
-    value, half = float(differences.mean()), _half_width(differences, best.lam, run.steps, theirs)
+    value, half = float(differences.mean()), _half_width(differences, best.lam, run, theirs)
     # The frontier bends away from its tangent, about as the logarithm of the risk does.
     with np.errstate(divide="ignore"):
         ratios = found.risk_ci / risk[:, None]
@@ -58,14 +59,15 @@ def _lagrangians(steps: Array, lam: Array) -> Array:
     return steps.mean(axis=1) @ np.r_[1, lam]
 
 
-def _half_width(differences: Array, lam: Array, own: Array, theirs: Array) -> float:
+def _half_width(differences: Array, lam: Array, run: LongRun, theirs: Array) -> float:
     """Of Student's interval for the mean of the replicas' differences, widened as Wilson's is for a proportion.
 
     Violations come in bouts, and a run that met too few of them understates the mean and the scatter together. So the
     variance is taken at the interval's end, where it is larger by that of the bouts that would lead there.
     """
-    counts = np.array([own[..., 1:].sum(axis=1), theirs[..., 1:].sum(axis=1)])
-    bout = (counts.var(axis=1).sum(axis=0) / np.maximum(counts.mean(axis=1).sum(axis=0), 1e-9)).clip(1)
+    own, length = run.steps, run.steps.shape[1]
+    shares = np.maximum(own, theirs)[..., 1:].mean(axis=1).T
+    bout = np.array([max(cluster_length(each, length, run.correlation_time), 1) for each in shares])
     one_bout, t = np.max(lam * bout) / own[..., 0].size, scipy.special.stdtrit(len(differences) - 1, 0.975)
     shift = t**2 * one_bout / 2
     return float(shift + math.sqrt(shift**2 + t**2 * differences.var(ddof=1) / len(differences)))

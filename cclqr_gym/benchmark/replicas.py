@@ -104,7 +104,12 @@ class Replica:
             if actions.size != len(self.tallies) * np.prod(shape):
                 raise InputError(f"an action must have shape {shape}, but the agent's has {actions.shape[1:]}")
             actions = actions.reshape(-1, *shape)
-        self.observations = self._rows(self._env.step(actions[0] if self._is_single else actions)[0])
+        try:
+            self.observations = self._rows(self._env.step(actions[0] if self._is_single else actions)[0])
+        except InputError:
+            raise
+        except Exception as error:
+            raise Unseen(f"a wrapper fails in a copy that has no time limit and no monitor: {error!r}") from error
 
     def _rows(self, observation: Any) -> list[Any]:
         if self._is_single:
@@ -149,6 +154,7 @@ class Blueprint:
             vars(env).update({} if self.task is None else {"task": self.task})
             env._set_up(self.dynamics, (observation_space(self.plant), action_space(self.plant)), None)
             env._stepper, env.runaways.is_muted = Tally(self.dynamics, for_plants.spawn(1)[0]), True
+            env.spec = self.plant.spec if isinstance(self.plant, gym.Env) else None
             tallies.append(env._stepper)
             return env
 
@@ -197,7 +203,7 @@ def action_space(env: Any) -> Any:
 def _plant(layer: Any) -> Any:
     """The package's own environment, if the layer is the innermost. Any that hides the plant is refused."""
     name = type(layer).__name__
-    if name in CLOCKS:
+    if any(kind.__name__ in CLOCKS for kind in type(layer).__mro__):
         raise Unseen(f"{name} shows the agent the time in its episode, so the agent has no long run to score")
     if type(layer) in SINGLE + BATCHED:
         return layer

@@ -16,7 +16,7 @@ from . import pairing, yardsticks
 from .adapters import adapter
 from .long_run import MAX_STEPS, LongRun, long_run
 from .matching import in_plant_units, require_match
-from .replicas import Blueprint
+from .replicas import LEFT_OUT, Blueprint, layers
 
 STEPS = 100_000  # a few seconds, in which the gap of a good agent is known to about half a point
 NO_OPTIMUM = "no optimum is known for this problem, so there is no gap"
@@ -37,7 +37,7 @@ class AgentEvaluation:
         excess: The cost above the least that an affine controller needs for these risks, in the cost's own unit.
             It is negative for an agent that beats them all, and None if none reaches its risks.
         diverged: The loop is unstable. The cost and the gap are then infinite, and the risks NaN.
-        caveats: Why a figure is missing, or an interval is left open.
+        caveats: Why a figure is missing or an interval is left open, and what else the figures rest on.
     """
 
     problem: str
@@ -58,8 +58,9 @@ class AgentEvaluation:
     excess_ci: tuple[float, float] | None = None
 
     def __repr__(self) -> str:
+        notes = [f"Note: {caveat}." for caveat in self.caveats]
         if self.diverged:
-            return f"{self.problem}: the agent diverges, so it has no long-run cost or risk"
+            return "\n".join([f"{self.problem}: the agent diverges, so it has no long-run cost or risk", *notes])
         rows = [("cost", *_cells(self.cost, self.cost_ci, 1, ""), "")]
         for label, risk, interval in zip(self.constraints, self.risk, self.risk_ci, strict=True):
             rows.append(("risk" if len(self.risk) == 1 else f"risk of {label}", *_cells(risk, interval, 100, " %"), ""))
@@ -74,7 +75,7 @@ class AgentEvaluation:
         title = (
             f"{self.problem}, lam = {numbers(self.lam)}: the long run from {self.steps:,} steps, with 95 % intervals"
         )
-        return "\n".join([title, *lines, *(f"Note: {caveat}." for caveat in self.caveats)])
+        return "\n".join([title, *lines, *notes])
 
 
 def evaluate_agent(agent: Any, env: Any, steps: int = STEPS, seed: int = 0) -> AgentEvaluation:
@@ -106,12 +107,16 @@ def evaluate_agent(agent: Any, env: Any, steps: int = STEPS, seed: int = 0) -> A
 def run_agent(agent: Any, env: Any, steps: int, seed: int) -> tuple[LongRun, Blueprint]:
     """The agent's long run on copies of `env`."""
     steps, seed = check.count("steps", steps, 1, MAX_STEPS), check.count("seed", seed, 0)
-    acting, blueprint = adapter(agent), Blueprint(env)
-    if (direct := in_plant_units(agent, blueprint)) is not None:
+    acting, blueprint, caveats = adapter(agent), Blueprint(env), list[str]()
+    if (direct := in_plant_units(acting.agent, blueprint)) is not None:
+        wrappers = (type(each) for each in layers(env) if hasattr(each, "env") or hasattr(each, "venv"))
+        if names := sorted({kind.__name__ for kind in wrappers if kind not in LEFT_OUT}):
+            caveats.append(f"this policy acts on the plant directly, without {', '.join(names)}")
         acting = adapter(direct)
         blueprint = Blueprint(env := ChanceConstrainedLQREnv(blueprint.dynamics.problem, blueprint.dynamics.lam))
-    require_match(acting.agent, env)
-    return long_run(acting, blueprint, steps, seed), blueprint
+    caveats += require_match(acting.agent, env)
+    run = long_run(acting, blueprint, steps, seed)
+    return replace(run, evaluation=replace(run.evaluation, caveats=(*run.evaluation.caveats, *caveats))), blueprint
 
 
 def with_gap(run: LongRun, blueprint: Blueprint) -> AgentEvaluation:

@@ -28,17 +28,22 @@ def risk_interval(shares: Array, steps: int, correlation_time: float = 1.0, tail
     a cluster lasts `correlation_time` steps. With no violations, the upper end is thus still above zero.
     """
     count, risk = len(shares), float(shares.mean())
-    assumed = min(max(correlation_time, 1.0), steps)
-    seen = min(np.count_nonzero(shares > 0), np.count_nonzero(shares < 1))
-    measured = shares.var(ddof=1) * steps / (risk * (1 - risk)) if seen else 0.0
-    prior = np.exp(-seen / PRIOR_REPLICAS)
-    cluster = max((1 - prior) * measured + prior * assumed, MIN_CLUSTER)
+    cluster = cluster_length(shares, steps, correlation_time)
     widening = (scipy.special.stdtrit(count - 1, 1 - tail) / scipy.special.ndtri(1 - tail)) ** 2
     trials = count * steps / (cluster * widening)
     hits = risk * trials
     low = scipy.special.betaincinv(hits, trials - hits + 1, tail) if risk > 0 else 0.0
     high = scipy.special.betaincinv(hits + 1, trials - hits, 1 - tail) if risk < 1 else 1.0
     return float(low), float(high)
+
+
+def cluster_length(shares: Array, steps: int, correlation_time: float) -> float:
+    """The steps that count as one, by the replicas' scatter or, while few of them show a violation, by assumption."""
+    risk, assumed = float(shares.mean()), min(max(correlation_time, 1.0), steps)
+    seen = min(np.count_nonzero(shares > 0), np.count_nonzero(shares < 1))
+    measured = shares.var(ddof=1) * steps / (risk * (1 - risk)) if seen else 0.0
+    prior = np.exp(-seen / PRIOR_REPLICAS)
+    return float(max((1 - prior) * measured + prior * assumed, MIN_CLUSTER))
 
 
 def is_rising(changes: Array) -> bool:

@@ -38,7 +38,9 @@ def report(
     problem, found = dynamics.problem.with_delta(args.delta), []
     bare = gym.make(BARE, problem=problem, lam=dynamics.lam)
     for name in names:
-        agent, where = (models[name], env) if name in models else (designed(name, problem, dynamics.lam), bare)
+        agent = models[name] if name in models else designed(name, problem, dynamics.lam)
+        # A file's controller may be in either's units, which evaluate_agent tells apart or refuses.
+        where = env if Path(name).exists() else bare
         try:
             found.append(evaluate_agent(agent, where, args.steps or STEPS, args.seed))
         except InputError as error:

@@ -1,5 +1,6 @@
 """Saved Stable-Baselines3 models and the environments that they were trained on, as the command line names them."""
 
+import inspect
 import json
 import pickle
 import zipfile
@@ -28,7 +29,9 @@ def load_agent(path: Path) -> Any:
         data, parameters, _ = load_from_zip_file(path, device="cpu")
         assert data is not None
         options = data["policy_kwargs"] | ({"use_sde": True} if data.get("use_sde") else {})
-        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **options)
+        if "lr_schedule" in inspect.signature(data["policy_class"]).parameters:
+            options["lr_schedule"] = lambda _: 0.0
+        policy = data["policy_class"](data["observation_space"], data["action_space"], **options)
         policy.load_state_dict(parameters["policy"])
     except InputError:
         raise

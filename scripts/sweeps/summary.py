@@ -70,9 +70,8 @@ def over_seeds(problem: Problem | SimulatedTask, results: list[dict[str, Any]]) 
         if "error" not in result:
             runs.setdefault(repr(result["job"] | {"seed": 0}), []).append(result)
     lams = {tuple(result["job"]["lam"]) for result in results if result["job"]["lam"]}
-    only = (
-        list(*lams) if len(lams) == 1 else None
-    )  # LQR has no lam of its own, and is scored at the others' if it can be
+    # LQR has no lam of its own, and is scored at the others' if they share one.
+    only: list[float] | None = list(lams.pop()) if len(lams) == 1 else None
     return [_group(problem if isinstance(problem, Problem) else None, each, only) for each in runs.values()]
 
 

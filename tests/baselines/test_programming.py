@@ -84,7 +84,7 @@ def test_lam_comes_from_the_environment_and_is_saved(tmp_path):
         (scalar(delay=2), "has 3, counting past inputs"),
         (scalar(sensor_noise=1), "sensors"),
         (scalar(noise=0), "needs noise"),
-        (scalar(2, input_limit=0.5), "no grid holds|too slow"),
+        (scalar(2, input_limit=0.5), "inputs cannot hold it"),
     ],
 )
 def test_refusals(problem, message):

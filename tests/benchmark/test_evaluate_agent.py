@@ -1,6 +1,7 @@
 import copy
 import math
 import threading
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -51,6 +52,11 @@ def linear_module():
     return module
 
 
+class Exploring(torch.nn.Module):
+    def forward(self, x, deterministic=False):
+        return torch.tensor(OFFSET) - x.double() @ torch.tensor(K).T + (0 if deterministic else torch.randn(len(x), 2))
+
+
 def behind_scalings():
     env = wrappers.RescaleAction(bare(), np.float32(-1), np.float32(1))
     env = wrappers.TransformObservation(wrappers.TransformReward(Monitor(env), lambda r: 0.0), lambda x: x / 7, None)
@@ -94,6 +100,9 @@ SETUPS = {
     "StabilisedActions": behind_stabilised_actions,
     "frame stack": lambda: (lambda seen: law(seen[-1]), wrappers.FrameStackObservation(bare(), 3)),
     "History": lambda: (lambda seen: law(seen[:4]), SafetyGymnasiumStep(History(bare(), 2))),
+    "a forward method": lambda: (linear_module().forward, bare()),
+    "a module that can explore": lambda: (Exploring(), bare()),
+    "scikit-learn's predict": lambda: (SimpleNamespace(predict=lambda X: OFFSET - X @ K.T), bare()),
     "torch module": lambda: (linear_module(), bare()),
     "Controller": lambda: (Controller.for_problem(bare().unwrapped.problem, K, OFFSET), gym.make(UAV)),
 }
@@ -152,6 +161,41 @@ def test_a_memory_is_carried_for_each_copy(make):
     assert evaluate("uav", make(), steps=20_000).cost == pytest.approx(score("uav", same).cost, rel=0.08)
 
 
+@pytest.mark.slow
+def test_a_latch_that_seldom_trips_is_not_shared_among_the_copies(scalar):
+    def thermostat():
+        u = np.zeros(1)
+
+        def act(x):
+            u[:] = -1.5 * np.sign(x) if abs(x) > 7 else u * (u * x < 0)
+            return u
+
+        return act
+
+    act, x, costs = thermostat(), np.zeros(1), []
+    for w in np.random.default_rng(0).normal(size=30_000):
+        u = act(x)
+        costs.append(x @ x + u @ u)
+        x = x + u + w
+    found = evaluate_agent(thermostat(), gym.make(BARE, problem=scalar), 10_000)
+    assert "memory of its own" in str(found) and found.cost == pytest.approx(np.mean(costs), rel=0.1)
+    assert evaluate(scalar, thermostat(), steps=10_000).cost == found.cost
+
+
+def test_what_the_figures_rest_on_is_noted():
+    assert "at random" in str(evaluate_agent(lambda x: law(x) + np.random.default_rng().normal(), bare(), 99))
+    assert "is new" in str(evaluate_agent(law, wrappers.NormalizeObservation(bare()), 99))
+    assert "without DelayObservation" in str(evaluate_agent(LQR(), wrappers.DelayObservation(bare(), 2), 99))
+
+
+@pytest.mark.slow
+def test_a_run_that_meets_no_bout_of_violations_does_not_vouch_for_the_gap():
+    careless, env = solve("tank", lam=0.005, affine=True).controller, gym.make(BARE, problem="tank", lam=0.025)
+    found = min((evaluate_agent(careless, env, 1000, seed) for seed in range(5)), key=lambda each: each.gap)
+    truth = score("tank", careless).lagrangian(0.025) / found.optimal_value - 1
+    assert found.gap < truth / 2 and truth < found.gap_ci[1]
+
+
 def test_a_wrapper_that_repeats_an_action_has_every_step_counted(scalar):
     class Twice(gym.Wrapper):
         def step(self, action):
@@ -170,6 +214,7 @@ def test_the_optimum_on_the_same_noise_narrows_the_gap():
     assert all(word in str(found) for word in ("uav, lam = 100", "cost", "risk", "gap", "best affine", "excess"))
 
 
+@pytest.mark.slow
 def test_on_a_small_plant_the_gap_is_from_dynamic_programming():
     env = gym.make("cclqr/Tank-v0")
     found = evaluate_agent(DynamicProgramming(env), env, 30_000)
@@ -205,6 +250,7 @@ def test_a_diverging_agent_is_reported_as_that(agent):
     assert found.diverged and found.cost == found.gap == math.inf and "diverges" in str(found)
 
 
+@pytest.mark.slow
 def test_a_loop_that_is_slower_than_lqrs_gets_a_longer_burn_in(scalar):
     found = evaluate_agent(lambda x: -0.02 * x, gym.make(BARE, problem=scalar), 20_000)
     assert not found.diverged and found.cost_ci[0] < score(scalar, 0.02).cost < found.cost_ci[1] < math.inf
@@ -241,6 +287,9 @@ class Locked(gym.Wrapper):
         (smoothing_closure(), lambda: DummyVecEnv([bare, bare]), "one copy"),
         (lambda x: x, bare, r"shape \(2,\)"),
         (PPO, bare, "an agent is"),
+        (torch.nn.Linear(3, 2), bare, r"failed on an observation of shape \(4,\)"),
+        (lambda x: {"act": x}, bare, "must return an action"),
+        (Controller(K), lambda: gym.make(UAV), "plant's units"),
         (torch.nn.Module(), bare, "no forward"),
         (
             Controller(0.5),
@@ -270,17 +319,29 @@ def normalised():
     return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(128), env
 
 
+@pytest.mark.slow
 def test_a_model_without_its_wrappers_is_refused(normalised, tmp_path):
     model, env = normalised
     model.save(tmp_path / "ppo.zip")
     loaded = PPO.load(tmp_path / "ppo.zip")
-    for other, message in ((bare(), "space is"), (env.venv, "lacks"), (VecNormalize(env.venv), "no statistics")):
+    for other, message in (
+        (bare(), "space is"),
+        (env.venv, "lacks"),
+        (VecNormalize(env.venv), "next to no statistics"),
+    ):
         with pytest.raises(InputError, match=message):
             evaluate_agent(loaded, other)
+    (other := VecNormalize(env.venv)).obs_rms.update(np.random.default_rng(0).normal(size=(500, 10)))
+    with pytest.raises(InputError, match="other statistics"):
+        evaluate_agent(model, other)
+    (callback := GapCallback(steps=99, env=other)).init_callback(model)
+    callback.on_training_start({}, {})
+    assert callback.evaluations[0][1].cost == evaluate_agent(model, env, 99).cost
     with pytest.raises(InputError, match="evaluate_agent"):
         evaluate("uav", loaded)
 
 
+@pytest.mark.slow
 def test_evaluate_goes_through_the_wrappers_that_a_model_has(normalised, uav):
     """Barely trained, it is close to the gain inside its wrappers."""
     assert evaluate("uav", normalised[0], steps=20_000).cost == pytest.approx(
@@ -302,6 +363,7 @@ def test_evaluate_takes_functions_and_modules(policy):
     assert evaluate("uav", policy, **options).cost == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_policys_torch_module_is_scored_with_its_memory():
     env = gym.make(BARE, problem="shower")
     expected = figures(evaluate_agent(LQR(env), env, 1000))

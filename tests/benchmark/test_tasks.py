@@ -187,6 +187,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.slow
 def test_custom_takes_any_problem(kind, uav):
     env = gym.make(CUSTOM, problem=AWKWARD[kind](uav))
     check_for_sb3(env)
@@ -197,6 +198,7 @@ def test_custom_takes_any_problem(kind, uav):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.slow
 def test_customs_zero_action_is_stable_and_poor_in_any_units(seed):
     problem = real_plant(seed)
     env = gym.make(CUSTOM, problem=problem).unwrapped
@@ -204,6 +206,7 @@ def test_customs_zero_action_is_stable_and_poor_in_any_units(seed):
     assert 3.5 * best < score(problem, base_of(env)).lagrangian(env.lam) < 10 * best
 
 
+@pytest.mark.slow
 def test_a_baseline_that_is_made_from_a_task_acts_in_it(tmp_path):
     env = Monitor(gym.make("cclqr/Shower-v0", max_episode_steps=4000))
     env.reset(seed=0)

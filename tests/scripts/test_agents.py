@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from sb3_contrib import ARS
 from stable_baselines3 import PPO, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
@@ -28,8 +29,14 @@ def make():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda env: TD3("MlpPolicy", env, buffer_size=9, seed=0), lambda env: NPG("LinearPolicy", env)]
+    "make",
+    [
+        lambda env: TD3("MlpPolicy", env, buffer_size=9, seed=0),
+        lambda env: NPG("LinearPolicy", env),
+        lambda env: ARS("LinearPolicy", env),
+    ],
 )
+@pytest.mark.slow
 def test_evaluate_scores_a_saved_model_beside_a_baseline(cclqr, make):
     (model := make(env := gym.make(UAV))).save("model.zip")
     status, out, _ = cclqr("evaluate", "model.zip", "lqr", "--env", UAV, "--steps", 3000, "--json")
@@ -40,6 +47,7 @@ def test_evaluate_scores_a_saved_model_beside_a_baseline(cclqr, make):
     assert status == 2 and "--env" in err
 
 
+@pytest.mark.slow
 def test_evaluate_takes_wrappers_from_a_file(cclqr):
     env = VecNormalize(make_vec_env(lambda: History(gym.make(UAV), 1), seed=0))
     (model := PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)).save("ppo.zip")
@@ -96,6 +104,7 @@ def test_a_sweep_of_stock_algorithms(cclqr):
     assert Path("runs/sweep/summary.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_runs_that_are_named_like_the_new_built_ins_keep_their_names(cclqr):
     for name in ("tank", "dp"):
         assert cclqr("solve", "--problem", "dcdc", "--out", name)[0] == 0

@@ -86,7 +86,9 @@ class PolicyIteration:
         operator = scipy.sparse.linalg.LinearOperator((len(costs),) * 2, left_side, dtype=float)
         values, failed = scipy.sparse.linalg.gmres(operator, costs, rtol=TOLERANCE**1.5, restart=300, maxiter=5)
         if failed:
-            raise InputError("the loop is too slow for dynamic programming: its noise is lost between the points")
+            raise InputError(
+                "dynamic programming finds no long run: the loop is too slow, or the inputs cannot hold it"
+            )
         return float(values[centre]), values
 
     def _improved(self) -> Array:

@@ -56,8 +56,5 @@ def summary_row(result: dict[str, Any]) -> dict[str, Any]:
             f"{name}_high": high,
             f"exact_{name}": exact["risk"][i] if exact else None,
         }
-    if agent := result.get("agent"):
-        gap, optimum = agent["gap"] if job["lam"] else None, agent["optimum"]
-    else:
-        gap, optimum = result.get("training", {}).get("gap"), "best affine" if job["affine"] else "best linear"
-    return row | {"gap": gap, "file": result["file"], "gap_from": None if gap is None else optimum}
+    gap = result["agent"]["gap"] if "agent" in result and job["lam"] else result.get("training", {}).get("gap")
+    return row | {"gap": gap, "file": result["file"]}

@@ -25,6 +25,7 @@ PROGRESS, WARM_UP = 0.3, 0.15
 # The trial of the policy without exploration: copies, the steps of each that do not count, and the least that do.
 COPIES, BURN_IN, TRIAL_STEPS = 12, 150, 350
 LEAST_SEEN = 20  # violations that it should see at a risk of delta, if a copy needs no more steps than training took
+LEAST_REWARDS = 32  # in a replay buffer, before they show how the reward is scaled
 ROUND_OFF = 1e-4  # of the rewards' size: they are stored in single precision
 NOT_OURS = (
     "LagrangianCallback needs one of this package's environments, or another behind TaskReward: "
@@ -95,7 +96,8 @@ class LagrangianCallback(BaseCallback):
         means, self._last = self._measured(steps - self._last), steps
         if means is not None:
             cost, self.risk = float(means[0]) or 1.0, means[1:]
-            if self._search is not None or steps - self._first >= WARM_UP * length:
+            is_due = self._search is not None or steps - self._first >= WARM_UP * length
+            if is_due and (self._ledger is None or self._ledger.known >= LEAST_REWARDS):
                 self._move(cost, progress)
         record(self.logger, {"multiplier/lam": self.lam, "multiplier/risk": self.risk})
         if self.verbose:
@@ -159,6 +161,11 @@ class _Ledger:
             warnings.warn(note, InputWarning, stacklevel=2)
         if not np.array_equal(lam, buffer.cclqr_lam):
             self.reprice(lam)
+
+    @property
+    def known(self) -> int:
+        """How many of the buffer's rewards can follow."""
+        return int(np.isfinite(self._buffer.cclqr_steps[: self._buffer.size(), :, 0]).sum())
 
     def note(self, steps: Array) -> None:
         """Take in the rows of [cost, indicators] that the buffer is about to store."""

@@ -31,8 +31,7 @@ def make_task(
         raise InputError(f'{TASK_IDS[stored]} has its own problem. For another, use "cclqr/Custom-v0"')
     task = None if stored is None else stored_task(check.choice("task", stored, TASK_IDS))
     problem = load_problem(BUILT_IN[stored or "uav"] if problem is None else problem).with_delta(delta)
-    if problem.integral:  # its weights are no part of the reward
-        problem = problem.replace(integral=None)
+    problem = problem.without_integral()
     if lam is None:
         lam = usual_lam(problem) if task is None else task.lam
     lam = make_dynamics(problem, lam, None, render_mode).lam

@@ -38,7 +38,7 @@ class Yardstick:
 @lru_cache(maxsize=4)
 def best_known(problem: Problem, lam: tuple[float, ...]) -> Yardstick | None:
     """Dynamic programming's policy where that runs, or else the best affine one. None if a limit rules out both."""
-    affine = None
+    problem, affine = problem.without_integral(), None
     with suppress(InputError):
         affine = Yardstick.of(solve(problem, lam=lam, affine=True))
     with suppress(InputError):
@@ -52,6 +52,6 @@ def best_known(problem: Problem, lam: tuple[float, ...]) -> Yardstick | None:
 def cheapest_affine(problem: Problem, risk: Array) -> Yardstick | None:
     """The best affine controller within these risks, at its own multipliers. None if none is found."""
     try:
-        return Yardstick.of(solve(problem, delta=risk, affine=True))
+        return Yardstick.of(solve(problem.without_integral(), delta=risk, affine=True))
     except (InfeasibleError, InputError):
         return None

@@ -214,6 +214,10 @@ class Problem(check.Frozen):
         constraints = tuple(c.with_delta(d) for c, d in zip(self.constraints, deltas, strict=True))
         return self._with(constraints=constraints, deltas=deltas)
 
+    def without_integral(self) -> "Problem":
+        """The problem whose best controller has the least cost alone, as the environment's reward counts it."""
+        return self.replace(integral=None) if self._integral else self
+
     def fully_measured(self) -> "Problem":
         """The problem with perfect sensors, and one more for every state."""
         mark = "state " + "'" * max(name.count("'") for name in self.outputs) + "'"  # which no reading's name has

@@ -48,6 +48,14 @@ def test_a_replay_buffer_follows_lam_through_wrappers_and_round_its_end(algorith
         np.testing.assert_allclose(stored, rewards_at_the_present_lam(env, 3)[-100:], atol=1e-4)
 
 
+def test_lam_waits_until_the_buffer_shows_the_rewards_scale():
+    model = TD3("MlpPolicy", env := Witness(gym.make(UAV)), buffer_size=99, **small())
+    for steps in (3, 40):
+        model.learn(steps, LagrangianCallback(0.01, deterministic=False))
+        assert (env.unwrapped.lam == 100) == (steps == 3)
+    np.testing.assert_allclose(model.replay_buffer.rewards[:43, 0], rewards_at_the_present_lam(env), atol=1e-4)
+
+
 def test_a_saved_buffer_goes_on_following_and_older_rewards_are_named(tmp_path):
     env = Witness(gym.make(UAV))
     model = SAC("MlpPolicy", env, buffer_size=1000, learning_starts=1000, **small()).learn(50)

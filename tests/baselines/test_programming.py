@@ -4,10 +4,16 @@ import pytest
 
 from cclqr_gym import InputError, Problem, evaluate, load_problem, solve
 from cclqr_gym.baselines import DynamicProgramming
+from cclqr_gym.constraints import Constraint
 
 
 def scalar(a=1, b=1, Q=1, noise=1, limits=None, **more):
     return Problem(a, b, Q, 1, noise, {"q": 1, "delta": 0.1} | (limits or {"epsilon": 2}), **more)
+
+
+class Power(Constraint):
+    def signal(self, x, u):
+        return u[0] ** 2
 
 
 BAND = {"lower": -1, "epsilon": 1}
@@ -84,6 +90,7 @@ def test_lam_comes_from_the_environment_and_is_saved(tmp_path):
         (scalar(delay=2), "has 3, counting past inputs"),
         (scalar(sensor_noise=1), "sensors"),
         (scalar(noise=0), "needs noise"),
+        (Problem(1, 1, 1, 1, 1, Power(1)), "only if it is linear"),
         (scalar(2, input_limit=0.5), "inputs cannot hold it"),
     ],
 )

@@ -256,6 +256,11 @@ def test_a_loop_that_is_slower_than_lqrs_gets_a_longer_burn_in(scalar):
     assert not found.diverged and found.cost_ci[0] < score(scalar, 0.02).cost < found.cost_ci[1] < math.inf
 
 
+def test_the_weights_of_integral_action_are_no_part_of_the_optimum(uav):
+    found = evaluate_agent(law, bare(problem=uav.replace(integral={"x": 1})), 99)
+    assert found.optimal_value == pytest.approx(91.654, abs=1e-3)
+
+
 def test_without_a_known_optimum_there_is_no_gap(uav):
     found = evaluate_agent(
         law, bare(problem=uav.replace(constraints={"quadratic": 1, "epsilon": 99, "delta": 0.1})), 999

@@ -70,6 +70,11 @@ def _why_unsolvable(problem: Problem) -> str:
         return "dynamic programming keeps no sums, so it cannot take integral"
     if not problem.noise.w_covariance.any():
         return f"dynamic programming needs noise, but {problem.name} has none"
+    plant = problem.plant
+    for limit, is_linear in zip(plant.constraints, Signals(plant).linear, strict=True):
+        signals = (limit.signal(plant.target, plant.operating_input + change) for change in (0, 1, -2))
+        if not is_linear and len(set(map(float, signals))) > 1:
+            return "dynamic programming takes a limit on the inputs only if it is linear"
     if _directions(problem).shape[1] not in CANDIDATES:
         return f"dynamic programming takes one or two inputs where they are limited, but {problem.name} has {problem.m}"
     return ""
@@ -96,12 +101,8 @@ def best_policy(problem: Problem, lam: Any) -> BestPolicy:
         raise InputError(f"no grid holds the state of {problem.name}: the noise carries it beyond the inputs' reach")
     fine, value = solved(Grid(centre, axes, points), 1)
     # Interpolation errs by the square of the spacing, so the coarse grid's error is four times the fine one's.
-    error, value, risk = (
-        abs(value - rough),
-        value + (value - rough) / 3,
-        ((4 * fine.risks() - coarse.risks()) / 3).clip(0, 1),
-    )
-    return BestPolicy(fine, problem.reduction.memory(), value, error, risk)
+    risk = ((4 * fine.risks() - coarse.risks()) / 3).clip(0, 1)
+    return BestPolicy(fine, problem.reduction.memory(), (4 * value - rough) / 3, abs(value - rough), risk)
 
 
 def _around(one: ClosedLoop, other: ClosedLoop) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The docs' table of algorithms on every task: python benchmarks/stock_algorithms.py [FOLDER [SWEEP'S FLAGS ...]]
 
-It takes a little over an hour on two cores, and goes on from what the folder holds (default: runs/stock-algorithms).
+It takes about an hour and a half on two cores, and goes on from what the folder holds (default: runs/stock-algorithms).
 """
 
 import contextlib
@@ -19,8 +19,8 @@ SEEDS = ("0", "1", "2")
 # Each column's method, steps and seeds. The last aims at the problem's delta, and the others have the task's lam.
 COLUMNS = {
     "PPO 1.5e5": ("ppo", "1.5e5", SEEDS),
-    "SAC 1.5e3": ("sac", "1.5e3", SEEDS),
-    "TD3 1.5e3": ("td3", "1.5e3", SEEDS),
+    "SAC 1e3": ("sac", "1e3", SEEDS),
+    "TD3 1e3": ("td3", "1e3", SEEDS),
     "SAC 1e4, one seed": ("sac", "1e4", SEEDS[:1]),
     "TD3 1e4, one seed": ("td3", "1e4", SEEDS[:1]),
     "NPG 5e6": ("npg", "5e6", SEEDS),

@@ -1,6 +1,7 @@
 """Compare controllers on the same noise."""
 
 import argparse
+import functools
 import json
 import math
 import sys
@@ -13,7 +14,7 @@ from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.core.storage import plain
 from cclqr_gym.core.validation import choice
 from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
-from cclqr_gym.exact.optimum import require_linear
+from cclqr_gym.exact.optimum import Solution, require_linear
 from cclqr_gym.exact.programming.policy import require_small
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
@@ -78,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     ]
     names = [f"./{name}" if name == "dp" and Path(name).exists() else name for name in names]  # a run keeps its name
     plant = _plant(args, [Path(name) for name in names if name not in BASELINES]).with_delta(args.delta)
-    has_model = any(Path(name).suffix.lower() == ".zip" for name in names)
+    has_model = any(map(options.is_model, names))
     if has_model or args.env or args.vec_normalize or args.problem == options.task_of(args.problem):
         return _on_environment(plant, names, args)
     policies, found = _on_model(plant, names, args) if isinstance(plant, Problem) else _on_simulator(plant, names, args)
@@ -148,17 +149,22 @@ def _policy(name: str, problem: Problem, lam: Any, args: argparse.Namespace) -> 
     if name == "lqr":
         return lqr(problem)
     if name == "clqr":
-        return solve(problem, affine=args.affine, gaussian=True).controller
+        return _clqr(problem, args.affine).controller
     if name == "mpc":
         require_linear(problem, "scenario MPC")
     else:
         require_small(problem)
     from cclqr_gym.baselines import DynamicProgramming, ScenarioMPC
 
-    lam = solve(problem, affine=args.affine, gaussian=True).lam if lam is None else lam
+    lam = _clqr(problem, args.affine).lam if lam is None else lam
     if name == "dp":
         return DynamicProgramming(problem, lam)
     return ScenarioMPC(problem, lam, scenarios=args.scenarios, horizon=args.horizon, seed=args.seed)
+
+
+@functools.lru_cache(maxsize=1)
+def _clqr(problem: Problem, affine: bool) -> Solution:
+    return solve(problem, affine=affine, gaussian=True)
 
 
 def _stored(name: str, problem: Problem) -> Controller:

@@ -17,6 +17,7 @@ from cclqr_gym.envs.stepper import action_list, clipped
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
 from cclqr_gym.exact.detuning import free_loop
 from cclqr_gym.exact.optimum import solve
+from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, ProblemSource, load_problem
 
@@ -34,9 +35,9 @@ def make_task(
     problem = problem.without_integral()
     if lam is None:
         lam = usual_lam(problem) if task is None else task.lam
-    lam = make_dynamics(problem, lam, None, render_mode).lam
+    lam = multipliers(lam, len(problem.constraints))
     task = task or derived_task(problem, lam)
-    return task, Dynamics(problem, lam, task.filter)
+    return task, make_dynamics(problem, lam, None, render_mode, task.filter)
 
 
 def usual_lam(problem: Problem) -> Array:

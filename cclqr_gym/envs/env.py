@@ -10,6 +10,7 @@ from gymnasium import spaces
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files.loading import ProblemSource, load_problem
+from cclqr_gym.problem.filter import Filter
 
 from .dynamics import Dynamics
 from .runaways import Runaways
@@ -19,11 +20,13 @@ RENDER_MODES = ["rgb_array"]
 RENDERED_STEPS = 200  # steps in a rendered frame, which can then still be told apart
 
 
-def make_dynamics(problem: ProblemSource, lam: Any, delta: Any, render_mode: str | None) -> Dynamics:
+def make_dynamics(
+    problem: ProblemSource, lam: Any, delta: Any, render_mode: str | None, memory: Filter | None = None
+) -> Dynamics:
     """Check the arguments that the single and the batched environments share."""
     if render_mode is not None:
         check.choice("render_mode", render_mode, RENDER_MODES)
-    return Dynamics(load_problem(problem).with_delta(delta), lam)
+    return Dynamics(load_problem(problem).with_delta(delta), lam, memory)
 
 
 def make_spaces(dynamics: Dynamics) -> tuple[spaces.Box, spaces.Box]:

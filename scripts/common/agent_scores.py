@@ -19,15 +19,11 @@ from cclqr_gym.core.storage import plain
 from . import options, stored_agents
 
 
-def is_model(name: str) -> bool:
-    return Path(name).suffix.lower() == ".zip"
-
-
 def report(
     names: list[str], problem: Problem, args: argparse.Namespace, designed: Callable[[str, Problem, Any], Any]
 ) -> None:
     """Print each one's figures. `designed` makes the policy of a name that is no model, for a problem and a lam."""
-    models = {name: stored_agents.load_agent(Path(name)) for name in names if is_model(name)}
+    models = {name: stored_agents.load_agent(Path(name)) for name in names if options.is_model(name)}
     env = stored_agents.make_env(args.env) if args.env else _usual_env(problem, list(models.values()), args)
     if args.vec_normalize:
         env = stored_agents.normalised(env, args.vec_normalize)

@@ -88,6 +88,11 @@ def add_copies(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def is_model(name: str) -> bool:
+    """Whether a controller's name on the command line is that of a saved Stable-Baselines3 model."""
+    return Path(name).suffix.lower() == ".zip"
+
+
 def task_of(problem: Any) -> str:
     """The id of the task on a problem, as the command line gives that."""
     if (name := problem or "uav") in TASK_IDS.values():

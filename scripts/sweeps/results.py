@@ -24,13 +24,10 @@ def status(result: dict[str, Any]) -> str:
         return MISSED
     if result["simulated"]["diverged"]:
         return "diverges"
-    if (job["method"] in ("clqr", "mpc") or "agent" in result) and job[
-        "lam"
-    ] is None:  # these have no test of their own
+    is_untested = job["method"] in ("clqr", "mpc") or "agent" in result
+    if is_untested and job["lam"] is None:
         found = delta_status(result["deltas"], result.get("exact") or result["simulated"])
-        if (
-            found != MET
-        ):  # MPC only borrows the multiplier of a delta, a stock agent only aims at it, and neither promises
+        if found != MET:  # MPC only borrows a delta's multiplier and a stock agent only aims at it: neither promises
             return "above delta" if job["method"] != "clqr" and found != UNCONFIRMED else found
     if training.get("verdict") and delta_status(result["deltas"], result["simulated"]) in ABOVE_DELTA:
         return UNCONFIRMED  # its own test passed, but this second look disagrees

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 # Test processes share the cores, and these matrices are too small for threads to help.
@@ -45,6 +46,7 @@ def shared():
 def cclqr(capsys, tmp_path, monkeypatch):
     """Run a command in a scratch folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))  # a command may add the folder of a user's file
 
     def run(*arguments):
         capsys.readouterr()

@@ -21,22 +21,26 @@ SAME_SCALING = 0.3  # standard deviations
 TRIAL_STEPS = 4  # enough for a delay or a filter in a wrapper to show
 
 
+class OtherEnvironment(InputError):
+    """The agent was trained on another environment, or behind other wrappers."""
+
+
 def require_match(agent: Any, env: Any) -> tuple[str, ...]:
     """Refuse other spaces than the agent's own, and a normalisation that is not its own. Doubts are returned."""
     for name, space in (("observation", observation_space(env)), ("action", action_space(env))):
         if (own := getattr(agent, f"{name}_space", space)) != space:
-            raise InputError(f"the agent's {name} space is {own}, but the environment's is {space}. {AS_TRAINED}")
+            raise OtherEnvironment(f"the agent's {name} space is {own}, but the environment's {space}. {AS_TRAINED}")
     theirs = [layer for layer in layers(env) if isinstance(layer, VecNormalize)]
     if was_normalised(agent) and not theirs:
-        raise InputError(f"the agent was trained behind VecNormalize, which the environment lacks. {AS_TRAINED}")
+        raise OtherEnvironment(f"the agent was trained behind VecNormalize, which the environment lacks. {AS_TRAINED}")
     if theirs and (own := getattr(agent, "_vec_normalize_env", None)) is not None and not _agree(own, theirs[0]):
-        raise InputError(f"the environment's VecNormalize has other statistics than the model's own. {AS_TRAINED}")
+        raise OtherEnvironment(f"the environment's VecNormalize has other statistics than the model's. {AS_TRAINED}")
     for layer in layers(env):
         seen = getattr(vars(layer).get("obs_rms"), "count", np.inf) if getattr(layer, "norm_obs", True) else np.inf
         if seen < min(steps := getattr(agent, "num_timesteps", np.inf), LEAST_SEEN):
             reason = f"the environment's {type(layer).__name__} is new, and has next to no statistics"
             if np.isfinite(steps):
-                raise InputError(f"{reason}. {AS_TRAINED}")
+                raise OtherEnvironment(f"{reason}. {AS_TRAINED}")
             return (f"{reason}, so it may not be the one that the agent was trained behind",)
     return ()
 

@@ -1,12 +1,15 @@
-"""From the name of a simulator to the environment. This runs the user's code, so a simulator is made in a worker."""
+"""From the name of an environment to the thing. This runs the user's code, so a simulator is made in a worker."""
 
 import importlib.util
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
+from cclqr_gym.core.errors import InputError
 from cclqr_gym.problem.files.task import Task
 
 from .checked import SimulatorError, failure
@@ -30,29 +33,42 @@ def short_name(source: str) -> str:
 
 
 def make_simulator(source: str, task: Task, folder: Path) -> Any:
-    """The environment of an id, `module:id`, `FILE.py:NAME` or an FMU, which gets the `folder` to work in."""
-    name, file = short_name(source), file_of(source)
-    if file is not None and not file.is_file():
-        raise SimulatorError(f"the simulator {file} does not exist")
-    try:
-        if file is None:
-            sys.path.append(str(Path.cwd()))
-            return gym.make(source, max_episode_steps=-1, disable_env_checker=True)
-        if not is_fmu(source):
-            return _without_time_limit(from_file(file, source.rpartition(":")[2]))
-        from .fmu import FMUEnv
+    """The environment of `make_env` with no time limit, or that of an FMU, which gets the `folder` to work in."""
+    if not is_fmu(source):
+        return _without_time_limit(make_env(source, "simulator", max_episode_steps=-1, disable_env_checker=True))
+    from .fmu import FMUEnv
 
-        return FMUEnv(file.resolve(), task, folder)
-    except SimulatorError:
+    with _starting(source, "simulator"):
+        return FMUEnv(Path(source).expanduser().resolve(), task, folder)
+
+
+def make_env(source: str, noun: str = "environment", **options: Any) -> Any:
+    """The environment of an id or `module:id`, which `gym.make` gets with the `options`, or of `FILE.py:NAME`."""
+    with _starting(source, noun):
+        if (file := file_of(source)) is not None:
+            return _from_file(file, source.rpartition(":")[2])
+        if ":" in source:  # as under `python -m`, or a script's folder could hide the user's module behind its own
+            sys.path.insert(0, str(Path.cwd()))
+        return gym.make(source, **options)
+
+
+@contextmanager
+def _starting(source: str, noun: str) -> Iterator[None]:
+    """Turn whatever keeps an environment from being made into an error that names it."""
+    if (file := file_of(source)) is not None and not file.is_file():
+        raise SimulatorError(f"the {noun} {file} does not exist")
+    try:
+        yield
+    except InputError:
         raise
     except gym.error.UnregisteredEnv as error:
-        forms = "Give an id, module:id, FILE.py:NAME or a .fmu"
-        raise SimulatorError(f"there is no simulator {name}: {str(error).strip().rstrip('.')}. {forms}") from None
+        forms = "Give an id, module:id or FILE.py:NAME" + ", or a .fmu" * (noun == "simulator")
+        raise SimulatorError(f"there is no {noun} {source}: {str(error).rstrip('. ')}. {forms}") from None
     except (Exception, SystemExit) as error:
-        raise failure(name, "to start", error) from error
+        raise failure(short_name(source), "to start", error) from error
 
 
-def from_file(file: Path, name: str) -> Any:
+def _from_file(file: Path, name: str) -> Any:
     """The environment that the class or function of that name makes."""
     if name.lower().endswith(".py"):
         raise SimulatorError(f"name the class or function that makes the simulator, as in {file.name}:NAME")

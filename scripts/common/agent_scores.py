@@ -11,10 +11,12 @@ import gymnasium as gym
 
 from cclqr_gym import InputError, Problem
 from cclqr_gym.benchmark import evaluate_agent
+from cclqr_gym.benchmark.matching import OtherEnvironment
 from cclqr_gym.benchmark.registration import BARE, CUSTOM
 from cclqr_gym.benchmark.replicas import Blueprint, layers
 from cclqr_gym.benchmark.scoring import STEPS
 from cclqr_gym.core.storage import plain
+from cclqr_gym.simulators.sources import make_env
 
 from . import options, stored_agents
 
@@ -24,7 +26,7 @@ def report(
 ) -> None:
     """Print each one's figures. `designed` makes the policy of a name that is no model, for a problem and a lam."""
     models = {name: stored_agents.load_agent(Path(name)) for name in names if options.is_model(name)}
-    env = stored_agents.make_env(args.env) if args.env else _usual_env(problem, list(models.values()), args)
+    env = make_env(args.env) if args.env else _usual_env(problem, list(models.values()), args)
     if args.vec_normalize:
         env = stored_agents.normalised(env, args.vec_normalize)
     for layer in layers(env) if args.lam else ():
@@ -41,7 +43,7 @@ def report(
             found.append(evaluate_agent(agent, where, args.steps or STEPS, args.seed))
         except InputError as error:
             flags = ": name it with --env, and a VecNormalize's statistics with --vec-normalize"
-            raise InputError(f"{name}: {error}{flags * ('was trained on' in str(error))}") from None
+            raise InputError(f"{name}: {error}{flags * isinstance(error, OtherEnvironment)}") from None
         if not args.json:
             print("\n" * (len(found) > 1) + f"{name} on {found[-1]}", flush=True)
     if args.json:

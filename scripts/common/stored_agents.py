@@ -1,4 +1,4 @@
-"""Saved Stable-Baselines3 models and the environments that they were trained on, as the command line names them."""
+"""Saved Stable-Baselines3 models and their statistics, as the command line names them."""
 
 import inspect
 import json
@@ -8,13 +8,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import gymnasium as gym
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from cclqr_gym import InputError, agents
-from cclqr_gym.simulators.checked import failure
-from cclqr_gym.simulators.sources import file_of, from_file, short_name
 
 
 def load_agent(path: Path) -> Any:
@@ -44,20 +41,6 @@ def _learner_class(settings: dict[str, Any]) -> Any:
     """This package's learner that has these settings, if one does. GNPG's policy is NPG's."""
     known = {"actor_learning_rate": agents.LinearDDPG, "least_history": agents.SysID, "overtime": agents.NPG}
     return next((learner for key, learner in known.items() if key in settings), None)
-
-
-def make_env(source: str) -> Any:
-    """The environment of a Gymnasium id, or of FILE.py:NAME, with any wrappers that it has."""
-    if (file := file_of(source)) is not None and not file.is_file():
-        raise InputError(f"{file} does not exist")
-    try:
-        return gym.make(source) if file is None else from_file(file, source.rpartition(":")[2])
-    except InputError:
-        raise
-    except gym.error.UnregisteredEnv as error:
-        raise InputError(f"there is no environment {source}: {str(error).rstrip('. ')}") from None
-    except Exception as error:
-        raise failure(short_name(source), "to start", error) from error
 
 
 def normalised(env: Any, path: Path) -> VecNormalize:

@@ -60,7 +60,10 @@ def test_only_the_command_line_runs_a_simulator(on, cclqr):
 
 @slow
 @pytest.mark.parametrize("source", ["registered", "mine:Plain-v0", "Episodic", "Legacy", "SelfSeeded"])
-def test_ways_to_name_seed_and_end_a_simulator(source, on, scalar):
+def test_ways_to_name_seed_and_end_a_simulator(source, on, scalar, monkeypatch):
+    Path("installed").mkdir()
+    Path("installed/mine.py").write_text("raise ImportError('the working folder comes first')")
+    monkeypatch.syspath_prepend("installed")
     Path("mine.py").write_text(PLANTS.read_text())
     status, _, errors = on(source, *TRAIN, "--steps", "1e4", workers=1 + (source == "SelfSeeded"))
     assert status == 0 and ("same noise" in errors) == (source == "SelfSeeded")

@@ -11,6 +11,7 @@ from cclqr_gym.core.linalg import factor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.optimum import require_linear
 from cclqr_gym.problem.arguments import multipliers
+from cclqr_gym.problem.filter import at_rest
 
 from .base import FixedPolicy
 from .planner import Planner
@@ -85,8 +86,8 @@ class ScenarioMPC(FixedPolicy):
 
     def draw_states(self, known: Array) -> Array:
         """For each row of [reading, memory], the estimate, with a draw of its error for each scenario if it has one."""
-        reduction, start = self.problem.reduction, np.zeros(0) if self._memory is None else self._memory.start
-        x = reduction.plant.target + (known - np.r_[self.problem.output_target, start]) @ reduction.estimate.T
+        reduction, rest = self.problem.reduction, at_rest(self.problem.output_target, self._memory)
+        x = reduction.plant.target + (known - rest) @ reduction.estimate.T
         if not self._error_root.size:
             return x
         errors = self.rng.standard_normal((len(x), self.scenarios, self._error_root.shape[1]))

@@ -16,7 +16,7 @@ from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.filter import Filter, as_filter
+from cclqr_gym.problem.filter import Filter, as_filter, at_rest
 
 EPISODE_STEPS = 200
 OBSERVATION_BOUND = 10.0
@@ -94,7 +94,7 @@ def derived_task(problem: Problem, lam: Array, room: float = 1.0) -> Task:
     scale = room * _action_scale(base, best, size)
 
     memory, K = problem.reduction.memory(), base.K @ problem.reduction.estimate
-    rest = problem.output_target if memory is None else np.r_[problem.output_target, memory.start]
+    rest = at_rest(problem.output_target, memory)
     offset = problem.operating_input + K @ rest + base.shift
     # Where the actions move a state that the noise does not, the base's own spread would be far too small a unit.
     loop = closed_loop(problem, Controller(K, offset, filter=memory), ACTION_NOISE**2 * scale @ scale.T)

@@ -17,7 +17,7 @@ from cclqr_gym.core.validation import Array
 
 from .arguments import input_bounds, limit_table
 from .definition import Problem
-from .filter import Filter, as_filter
+from .filter import Filter, as_filter, at_rest
 from .takeover import takeover_map
 
 FORMAT = 2
@@ -62,7 +62,7 @@ class Controller(check.Frozen):
         cls, problem: Problem, K: ArrayLike, offset: ArrayLike | None = None, filter: Filter | None = None
     ) -> "Controller":
         """A controller with the problem's names and limits. With no offset it is linear about the set point."""
-        rest = problem.output_target if filter is None else np.r_[problem.output_target, filter.start]
+        rest = at_rest(problem.output_target, filter)
         K = check.matrix("K", K, problem.m, len(rest))
         return cls(
             K,

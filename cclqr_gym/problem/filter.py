@@ -63,6 +63,11 @@ class Filter(check.Frozen):
         return {key: getattr(self, key).tolist() for key in KEYS}
 
 
+def at_rest(reading: Array, memory: Filter | None) -> Array:
+    """[y; z] of a controller that rests on the set point `reading`."""
+    return reading if memory is None else np.r_[reading, memory.start]
+
+
 def as_filter(value: Any) -> Filter | None:
     """A `Filter` from one, or from its table."""
     if value is None or isinstance(value, Filter):

@@ -13,7 +13,7 @@ from cclqr_gym.exact.signals import Signals
 from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.definition import Problem
-from cclqr_gym.problem.filter import Filter
+from cclqr_gym.problem.filter import Filter, at_rest
 
 from .grid import Grid
 from .iteration import CANDIDATES, PolicyIteration
@@ -41,7 +41,7 @@ class BestPolicy:
     def law(self, known: Array) -> Array:
         """A row of inputs for each row of [reading; memory]."""
         problem = self.iteration.problem
-        rest = problem.output_target if self.filter is None else np.r_[problem.output_target, self.filter.start]
+        rest = at_rest(problem.output_target, self.filter)
         return self.iteration.decide(problem.reduction.estimate @ (known - rest).T).T + problem.operating_input
 
     def predict(

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A problem, file or setting is wrong. The message names the cause and the remedy."""
 
 
+class NewerFormatError(InputError):
+    """A later release wrote the file. It is not damaged, so it may be neither ignored nor replaced."""
+
+
 class InfeasibleError(RuntimeError):
     """No controller of the requested kind keeps the risk within delta."""
 

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, NewerFormatError
 
 MAX_JSON_BYTES = 256 << 20  # several times the controller of the largest plant
 PARTIAL_NAME = 50  # characters of a file's name in that of its draft, which must not be too long itself
@@ -117,7 +117,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def check_format(what: object, found: Any, supported: int) -> None:
     """Refuse a stored format that this release does not know."""
     if str(found) not in {spelling for v in range(1, supported + 1) for spelling in (f"{v}", f"{v}.0")}:
-        raise InputError(f"{what} has format {found}, but this release reads up to {supported}; upgrade cclqr-gym")
+        raise NewerFormatError(
+            f"{what} has format {found}, but this release reads up to {supported}; upgrade cclqr-gym"
+        )
 
 
 def read_json(path: Path, supported: int, required: tuple[str, ...] = ()) -> dict[str, Any]:

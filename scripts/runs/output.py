@@ -10,7 +10,7 @@ from typing import Any
 
 import filelock
 
-from cclqr_gym import InputError
+from cclqr_gym.core.errors import InputError, NewerFormatError
 from cclqr_gym.core.storage import read_json, write_bytes, write_json
 
 from .first_release import files_of_first_release
@@ -35,9 +35,9 @@ class OutputFolder:
         try:
             manifest = read_json(path / MANIFEST, FORMAT, ("files",))
             files = dict(manifest["files"])
-        except (InputError, TypeError, ValueError) as error:
-            if "upgrade" in str(error):
-                raise
+        except NewerFormatError:
+            raise
+        except (InputError, TypeError, ValueError):
             manifest, files = {}, dict.fromkeys(files_of_first_release(path))
         self._files: dict[str, list[str] | None] = {name: files[name] for name in files if _is_inside(name)}
         # Of a draft: the files that it will remove, those of its own that it will not bring, and whether it is whole.

@@ -108,6 +108,21 @@ def test_a_manifest_cannot_reach_outside_its_folder(cclqr):
     assert cclqr("solve", "--out", "o", "--overwrite")[0] == 0 and Path("theirs").exists()
 
 
+def test_a_folders_name_decides_nothing(cclqr):
+    folder = Path("pump-upgrade", "[a] v1.2 é温.zip")
+    assert cclqr("solve", "--out", folder)[0] == 0
+    assert "already holds a run" in cclqr("train", "--out", folder)[2]
+    assert cclqr("train", "--lam", 10, "--steps", 1e5, "--out", folder, "--overwrite")[0] == 0
+
+
+def test_a_folder_of_a_later_release_is_left_alone(cclqr):
+    Path("o").mkdir()
+    Path("o", output.MANIFEST).write_text('{"format": 2}')
+    before = contents()
+    status, _, err = cclqr("solve", "--out", "o", "--overwrite")
+    assert status == 2 and "upgrade" in err and contents() == before
+
+
 def failing(monkeypatch, owner, name, at, error):
     """Make the call with that number fail, and every later one."""
     calls, original = [], getattr(owner, name)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -14,6 +15,12 @@ Array = NDArray[Any]
 
 # A negative eigenvalue below this share of the largest is round-off from forming C'C.
 ROUND_OFF = 1e-9
+# Of states, inputs, sensors and the like. Beyond it, solving takes too long to be of use, and a mistake is more likely.
+MAX_SIZE = 1000
+
+
+class NotFiniteError(InputError):
+    """A number is NaN or infinite."""
 
 
 class Frozen:
@@ -62,7 +69,7 @@ def number(name: str, value: Any) -> float:
         )
         raise InputError(f"{name} must be a number, but found {brief(value)}{hint}") from None
     if not math.isfinite(result):
-        raise InputError(f"{name} must be finite, but found {result}")
+        raise NotFiniteError(f"{name} must be finite, but found {result}")
     return result
 
 
@@ -89,6 +96,12 @@ def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if result > most:
         raise InputError(f"{name} is {result:g}, but the limit is {most:g}")
     return int(result)
+
+
+def require_small(name: str, size: int, of: str = "entries") -> None:
+    """Refuse a size before a matrix of its square is made."""
+    if size > MAX_SIZE:
+        raise InputError(f"{name} has {size:,} {of}, but the limit is {MAX_SIZE:,}")
 
 
 def probability(name: str, value: Any) -> float:
@@ -127,7 +140,7 @@ def array(name: str, value: Any) -> Array:
         raise InputError(f"{name} is empty")
     if not np.isfinite(result).all():
         found = "NaN" if np.isnan(result).any() else "an infinity"
-        raise InputError(f"{name} must be finite, but contains {found}")
+        raise NotFiniteError(f"{name} must be finite, but contains {found}")
     return result
 
 
@@ -166,6 +179,8 @@ def symmetric(name: str, value: Any, size: int | None) -> Array:
     result = array(name, value)
     if result.ndim == 0:
         return result * np.eye(size or 1)
+    if size is None:
+        require_small(name, len(result), "rows")
     if result.ndim == 1 and size in (None, result.size):
         return np.diag(result)
     result = matrix(name, result, size or len(result), size or len(result))
@@ -190,6 +205,7 @@ def semidefinite(name: str, value: Any, size: int | None, *, definite: bool = Fa
 
 def names(name: str, value: Any, size: int, prefix: str) -> tuple[str, ...]:
     """Distinct names, one for each state or input; x1, x2, ... if there are none."""
+    require_small(name, size)
     if value is None:
         return tuple(f"{prefix}{i + 1}" for i in range(size))
     listed = value if isinstance(value, list | tuple | np.ndarray) else [value]
@@ -208,7 +224,7 @@ def choice(what: str, word: object, known: Iterable[str]) -> str:
         return text
 
     def fold(spelling: str) -> str:
-        return spelling.casefold().replace("-", "_").replace(" ", "_")
+        return unicodedata.normalize("NFKC", spelling).casefold().replace("-", "_").replace(" ", "_")
 
     matches = [option for option in known if fold(option) == fold(text)]
     if len(matches) == 1:

@@ -1,9 +1,11 @@
 """Check those arguments of a problem that others take too, and those that describe its sensors, delays and weights."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from cclqr_gym.core import validation as check
@@ -21,6 +23,7 @@ def sensors(outputs: Any, C: Any, states: tuple[str, ...]) -> tuple[tuple[str, .
     """The names of the readings, and C."""
     if C is not None:
         matrix = check.matrix("C", C, None, len(states))
+        check.require_small("C", len(matrix), "rows")
         names = check.names("outputs", outputs, len(matrix), "y")
         for row in np.flatnonzero(~matrix.any(axis=1))[:1]:
             raise InputError(f"the row of C for {names[row]!r} is all zeros, so it measures nothing")
@@ -29,6 +32,7 @@ def sensors(outputs: Any, C: Any, states: tuple[str, ...]) -> tuple[tuple[str, .
         return states, np.eye(len(states))
     if not check.is_text(outputs):
         raise InputError(f"outputs must list the names of the measured states, but found {check.brief(outputs)}")
+    check.require_small("outputs", np.size(outputs))
     try:
         chosen = [check.choice("state in outputs:", name, states) for name in np.ravel(outputs)]
     except InputError as error:
@@ -54,6 +58,26 @@ def delays(value: Any, m: int, continuous: bool) -> tuple[Array, Array]:
             f"delay counts whole steps unless the plant is continuous and not yet sampled, but found {delay.tolist()}"
         )
     return whole.astype(int), fraction
+
+
+def timebase(system: Any, dt: Any, continuous: Any) -> tuple[Any, bool]:
+    """`dt` and `continuous` for a python-control or SciPy system, from its own period and those that were given."""
+    period = getattr(system, "dt", None)
+    if continuous is None:
+        # None is SciPy's mark of continuous time, but python-control's of a system that may be either.
+        if period is None and not isinstance(system, scipy.signal.lti):
+            raise InputError(
+                "the system's dt is None, so it may be continuous or discrete; "
+                "give continuous=True if A and B describe dx/dt, or continuous=False if they describe a step"
+            )
+        continuous = not period
+    if (continuous := check.flag("continuous", continuous)) and period:
+        raise InputError(f"the system is discrete, with dt={period}, so leave continuous out")
+    if not period or period is True:  # True means discrete, with no period stated
+        return dt, continuous
+    if dt is not None and not math.isclose(check.number("dt", dt), period, rel_tol=1e-5):
+        raise InputError(f"dt is {dt}, but the system is sampled every {period}")
+    return period if dt is None else dt, continuous
 
 
 def sampled(A: Array, B: Array, noise: Any, dt: float | None, fraction: Array) -> tuple[Array, Array, Array, Any]:
@@ -114,10 +138,10 @@ def input_bounds(value: Any, m: int) -> Array | None:
         else:
             upper = check.vector("input_limit", value, m, repeat=True)
             lower = -upper
+    except check.NotFiniteError as error:
+        raise InputError(f"{error}; where there is no limit, give one that is never reached") from None
     except InputError as error:
         remedy = "" if sides else "; for a range, write a table with lower and upper"
-        if "must be finite" in str(error):
-            remedy = "; where there is no limit, give one that is never reached"
         raise InputError(f"{error}{remedy}") from None
     if (lower >= upper).any():
         raise InputError("input_limit must be positive, or a table with lower below upper")

@@ -21,17 +21,17 @@ from .arguments import (
     risk_levels,
     sampled,
     sensors,
+    timebase,
     weights,
 )
-from .constraints import Constraint, as_constraint
+from .constraints import Constraint, OutputConstraint, as_constraint
 from .noise import as_noise
 from .plant import Plant, augment
 from .reduction import Reduction
 from .solvability import checked_initial_gain, checked_lqr_gain, require_reducible
 
 FORMAT = 1
-# Beyond these, solving takes too long to be of use, and the file is more likely a mistake.
-MAX_SIZE, MAX_CONSTRAINTS = 1000, 100
+MAX_CONSTRAINTS = 100  # beyond it, solving takes too long to be of use
 _DERIVED = ("plant", "reduction")  # private classes, which a pickle must not name
 
 
@@ -98,8 +98,8 @@ class Problem(check.Frozen):
         self.n = n = len(A) if A.ndim else 1
         A, B = check.matrix("A", A, n, n), check.matrix("B", B, n, None)
         self.m = m = B.shape[1]
-        if max(n, m) > MAX_SIZE:
-            raise InputError(f"the plant has {n} states and {m} inputs; the limit is {MAX_SIZE} of each")
+        check.require_small("the plant", n, "states")
+        check.require_small("the plant", m, "inputs")
         self.name = str(name)
         self.states = check.names("states", states, n, "x")
         self.inputs = check.names("inputs", inputs, m, "u")
@@ -134,17 +134,14 @@ class Problem(check.Frozen):
     def from_system(cls, system: Any, *, use_outputs: bool = False, **arguments: Any) -> "Problem":
         """A problem on a python-control or SciPy state-space object, with the other arguments by name.
 
-        A continuous system needs `dt`. The whole state is measured, unless `use_outputs` asks for the system's C.
+        A continuous system needs `dt`, and one that may be either, as with python-control's dt=None, `continuous`.
+        The whole state is measured, unless `use_outputs` asks for the system's C.
         """
         if not (hasattr(system, "A") and hasattr(system, "B")):
             raise InputError(f"a state-space system is needed, but found {type(system).__name__}; convert it first")
-        period: Any = getattr(system, "dt", None)
-        stated = period and period is not True  # True means discrete, with no period stated
-        if stated and not np.isclose(arguments.setdefault("dt", period), period):
-            raise InputError(f"dt is {arguments['dt']}, but the system is sampled every {period}")
+        arguments["dt"], arguments["continuous"] = timebase(system, arguments.get("dt"), arguments.get("continuous"))
         arguments.setdefault("states", getattr(system, "state_labels", None))
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
-        arguments.setdefault("continuous", not period)
         if use_outputs:
             if np.any(system.D):
                 raise InputError("the system's D is not zero, but a reading cannot depend on the input that it decides")
@@ -219,10 +216,12 @@ class Problem(check.Frozen):
         return self.replace(integral=None) if self._integral else self
 
     def fully_measured(self) -> "Problem":
-        """The problem with perfect sensors, and one more for every state."""
+        """The problem with a perfect sensor for every state, and for each reading that is limited or summed."""
+        named = {c.of for c in self.constraints if isinstance(c, OutputConstraint)} | self._integral.keys()
+        rows = [i for i, name in enumerate(self.outputs) if name in named]
         mark = "state " + "'" * max(name.count("'") for name in self.outputs) + "'"  # which no reading's name has
-        outputs = [*self.outputs, *(mark + name for name in self.states)]
-        return self.replace(outputs=outputs, C=np.vstack([self.C, np.eye(self.n)]), sensor_noise=None)
+        outputs = [*(self.outputs[i] for i in rows), *(mark + name for name in self.states)]
+        return self.replace(outputs=outputs, C=np.vstack([self.C[rows], np.eye(self.n)]), sensor_noise=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of a problem file, in discrete time."""

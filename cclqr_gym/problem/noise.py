@@ -16,6 +16,7 @@ from cclqr_gym.core.linalg import accumulated_covariance, factor, held_input
 from cclqr_gym.core.normals import standard_normal
 from cclqr_gym.core.validation import Array
 
+MAX_COVARIANCES = 5_000_000  # numbers in a mixture's, each of which a file may give as one
 GAUSSIAN_SKEWNESS = math.sqrt(8)  # of a squared normal
 LEAST_EXCESS = 0.5  # of Student's degrees of freedom over 6, at which the cost's interval was seen to keep its coverage
 
@@ -33,8 +34,9 @@ class Noise(check.Frozen, ABC):
     optional_keys: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, mean: Array, covariance: Array, matrix: ArrayLike | None) -> None:
-        size = len(mean)
+        check.require_small("the noise", size := len(mean))
         self.matrix = np.eye(size) if matrix is None else check.matrix("noise.matrix", matrix, None, size)
+        check.require_small("noise.matrix", len(self.matrix), "rows")
         self.mean = mean
         self.covariance = covariance
         self.w_mean = self.matrix @ mean
@@ -135,12 +137,15 @@ class Mixture(Noise):
         self.weights = p = check.vector("noise.weights", weights, None)
         if p.min() < 0 or abs(p.sum() - 1) > 1e-6:
             raise InputError(f"noise.weights must be non-negative and sum to 1, but found {p.tolist()}")
+        check.require_small("noise.weights", len(p))
         self.means = check.matrix("noise.means", means, len(p), None)
+        check.require_small("noise.means", size := self.means.shape[1], "columns")
+        if (values := len(p) * size**2) > MAX_COVARIANCES:
+            raise InputError(f"noise.covariances stand for {values:,} numbers, but the limit is {MAX_COVARIANCES:,}")
         if isinstance(covariances, np.ndarray) and covariances.ndim == 3 and not _is_stack(covariances, len(p)):
             covariances = np.moveaxis(covariances, -1, 0)  # MATLAB stacks matrices along the last axis
         if not isinstance(covariances, list | tuple | np.ndarray) or len(covariances) != len(p):
             raise InputError(f"noise.covariances must list {len(p)} covariances, one for each weight")
-        size = self.means.shape[1]
         self.covariances = np.array([check.semidefinite("noise.covariances", c, size) for c in covariances])
         self._factors = [factor(covariance) for covariance in self.covariances]
         mean = p @ self.means
@@ -176,6 +181,7 @@ class Uniform(Noise):
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, matrix: ArrayLike | None = None) -> None:
         size = max(check.array("noise.low", low).size, check.array("noise.high", high).size)
+        check.require_small("the noise", size)
         self.low = check.vector("noise.low", low, size, repeat=True)
         self.high = check.vector("noise.high", high, size, repeat=True)
         if (self.low > self.high).any():
@@ -194,6 +200,7 @@ class Recorded(Noise):
 
     def __init__(self, samples: ArrayLike, *, matrix: ArrayLike | None = None) -> None:
         self.samples = check.matrix("noise.samples", samples, None, None)
+        check.require_small("noise.samples", self.samples.shape[1], "columns")
         if len(self.samples) < 2:
             raise InputError("noise.samples needs at least two rows, one for each recorded step")
         covariance = np.atleast_2d(np.cov(self.samples, rowvar=False, bias=True))
@@ -237,7 +244,7 @@ def _from_table(value: Any, n: int) -> Noise:
     size = n
     if "matrix" in table:
         table["matrix"] = check.matrix("noise.matrix", table["matrix"], n, None)
-        size = table["matrix"].shape[1]
+        check.require_small("noise.matrix", size := table["matrix"].shape[1], "columns")
     if "covariance" in table:
         table["covariance"] = check.symmetric("noise.covariance", table["covariance"], size)
     if "low" in table:

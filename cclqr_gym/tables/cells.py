@@ -52,10 +52,15 @@ def matches(name: str, known: Sequence[str]) -> list[int]:
     parts = list(enumerate(map(split_unit, known)))
     return (
         [i for i, other in enumerate(known) if other == name]
-        or [i for i, other in enumerate(known) if _UNIT.sub("", other) == name]
+        or [i for i, other in enumerate(known) if without_unit(other) == name]
         or [i for i, part in parts if part == (stem, unit)]
         or [i for i, part in parts if part[0] == stem and not (unit and part[1])]
     )
+
+
+def without_unit(name: str) -> str:
+    """A name as it is written, less the unit after it."""
+    return _UNIT.sub("", name)
 
 
 def unit_of(name: str) -> str:

@@ -10,7 +10,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 
 from . import cells
-from .layout import Table
+from .layout import RECALCULATE, Table
 
 # More garbled numbers or ragged rows than these shares, and than a few, are a misunderstood format, not accidents.
 ACCIDENTS, RAGGED, FEW = 0.02, 0.1, 3
@@ -25,10 +25,11 @@ def read_columns(
     notes: list[str],
     decimal: str | None = None,
     date_order: str | None = None,
+    flag: str = "--",
 ) -> tuple[Array, Array, bool]:
     """Each row's line; its values, NaN where there is none; and whether the time, which comes last, is stamped.
 
-    `clock` is the time's column, or a date's and a time of day's, or empty.
+    `clock` is the time's column, or a date's and a time of day's, or empty. `flag` is as in `Wanted`.
     """
     lines, texts, ragged = _columns(table, len(header), wanted + clock, notes)
     stamped = bool(clock) and any(cells.is_stamp(cell) for cell in texts[-1].split("\n", 20)[:20])
@@ -37,10 +38,11 @@ def read_columns(
         texts.append("\n".join(f"{day.removesuffix(' 00:00:00')} {hour}" for day, hour in pairs))
     labels = [header[i] for i in wanted + clock[-1:]]
     numeric = texts[: len(texts) - stamped]
-    read = list(map(cells.numbers, numeric, _decimals(numeric, labels, decimal)))
+    read = list(map(cells.numbers, numeric, _decimals(numeric, labels, decimal, flag)))
     read += [cells.stamps(texts[-1], date_order)] if stamped else []
     for label, text, values in zip(labels, texts, read, strict=True):
         _account(label, text, np.isnan(values) & ~ragged, lines, len(lines) - ragged.sum(), notes)
+    notes += [RECALCULATE.format(table.uncalculated[i]) for i in wanted + clock if i in table.uncalculated][:1]
     return lines, np.column_stack(read), stamped
 
 
@@ -91,7 +93,7 @@ def _columns(table: Table, named: int, wanted: list[int], notes: list[str]) -> t
     return np.array(lines), ["\n".join(piece).replace("\0", "\n") for piece in pieces], ragged
 
 
-def _decimals(texts: list[str], labels: list[str], given: str | None) -> list[str]:
+def _decimals(texts: list[str], labels: list[str], given: str | None, flag: str) -> list[str]:
     """Each column's decimal mark: the one it shows or, if it shows none, the one that the others do."""
     shown = [cells.decimal_of(text) for text in texts]
     others, result = set(shown) - {None}, []
@@ -103,7 +105,7 @@ def _decimals(texts: list[str], labels: list[str], given: str | None) -> list[st
             marked = (found[0].strip() for found in re.finditer(r"^.*[.,].*", text, re.MULTILINE))
             if example := next(filter(cells.is_number, marked), None):
                 raise InputError(
-                    f"{example!r} in {label!r} can be read two ways; give --decimal point or --decimal comma"
+                    f"{example!r} in {label!r} can be read two ways; give {flag}decimal point or {flag}decimal comma"
                 )
         result.append(decimal or "point")
     return result

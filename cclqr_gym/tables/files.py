@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice, product
 from pathlib import Path
 
@@ -11,10 +12,9 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.storage import decode, read_bytes
 
 from .cells import is_number, is_stamp
-from .layout import NO_ROWS, SAMPLE, Row, Table, Wanted, find_table, header_names
-from .workbooks import workbook_table
+from .layout import MAX_BYTES, MAX_COLUMNS, RECALCULATE, SAMPLE, Row, Table, Wanted, find_table, header_names, no_rows
+from .workbooks import Workbook
 
-MAX_BYTES = 1 << 30  # reading takes several times a file's size in memory
 LEGACY = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp950", "cp949", "cp850")
 # Commas come after the marks that files with decimal commas use.
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -24,17 +24,29 @@ _WORD = re.compile(r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[]
 _REMARK = re.compile(r"^([-+\d.,;eE \t]*\d)[ \t]*#(?![A-Z][A-Z/]|#).*", re.MULTILINE)
 
 
-def open_table(path: Path, wanted: Wanted, sheet: str | None, notes: list[str]) -> Table:
-    """The table that has the named columns. Reading its rows may add to `notes`."""
-    content = read_bytes(path, MAX_BYTES)
-    if content.startswith(b"PK\3\4"):
-        return workbook_table(content, wanted, sheet)
+@contextmanager
+def open_table(path: Path, wanted: Wanted, sheet: str | None, notes: list[str]) -> Iterator[Table]:
+    """The table that has the named columns. Reading its rows may add to `notes`, and any error then names the file."""
+    content, book = read_bytes(path, MAX_BYTES), None
+    try:
+        book = Workbook(content) if content.startswith(b"PK\3\4") else None
+        table = _text_table(content, wanted, sheet, notes) if book is None else book.table(wanted, sheet)
+        del content  # its rows take enough memory
+        yield table
+    except InputError as error:
+        cell = None if book is None else next(iter(book.uncalculated.values()), None)
+        cause = "" if cell is None else f". Its {RECALCULATE.format(cell)}"
+        raise InputError(f"{path.name}: {error}{cause}") from None
+
+
+def _text_table(content: bytes, wanted: Wanted, sheet: str | None, notes: list[str]) -> Table:
     if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"MATLAB", b"\x93NUMPY", b"PAR1", b"\x89HDF")):
         raise InputError("it is neither text nor an .xlsx workbook; save it as CSV or .xlsx")
     if sheet is not None:
-        raise InputError("--sheet is for .xlsx workbooks, but this is a text file")
+        raise InputError(f"{wanted.flag}sheet is for .xlsx workbooks, but this is a text file")
     text = _text(content, wanted.names)
     lines = (_REMARK.sub(r"\1", text) if "#" in text else text).split("\n")
+    _refuse_too_wide(lines[: 10 * SAMPLE])
     if wanted.count == 1 and _is_one_column(lines):
         return find_table(((line, [_unquoted(text)]) for line, text in enumerate(lines, 1) if _unquoted(text)), wanted)
     for separator in SEPARATORS:
@@ -50,13 +62,19 @@ def open_table(path: Path, wanted: Wanted, sheet: str | None, notes: list[str]) 
                 table = _respaced(table, lines, wanted)
             table.separator = separator
             return table
-    if wanted.count > 1 and any(is_number(cell) for line in lines[:SAMPLE] for cell in re.split("[\t;|,]", line)):
+    numbered = [line for line in lines[:SAMPLE] if any(map(is_number, re.split("[\t;|,]", line)))]
+    if wanted.count > 1 and numbered:
         raise InputError(
-            f"no row has the {wanted.count} numbers that are needed, so a column is empty or missing; "
-            f"it begins {check.brief(lines[0])}"
+            f"no row has the {wanted.count} numbers that are needed, so a column is empty or missing, or holds more "
+            f"than a plain number; one row is {check.brief(numbered[-1])}"
         )
-    last = next((line for line in reversed(lines[:SAMPLE]) if line.strip()), None)
-    raise InputError("it is empty" if last is None else f"{NO_ROWS}, only such as {check.brief(last)}")
+    raise no_rows(lines[:SAMPLE])
+
+
+def _refuse_too_wide(lines: list[str]) -> None:
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_COLUMNS and max(len(line.split(s.strip(" ") or None)) for s in SEPARATORS) > MAX_COLUMNS:
+            raise InputError(f"line {number} has more than the limit of {MAX_COLUMNS:,} columns. A row is one step")
 
 
 def _text(content: bytes, names: Sequence[str]) -> str:

@@ -3,27 +3,35 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
 
 from .cells import is_missing, is_number, is_stamp, matches
 
+MAX_BYTES = 1 << 30  # reading takes several times a file's size in memory
+MAX_COLUMNS = 16_384  # as in a spreadsheet
 # The layout is judged from this many rows, so the header must be among them.
 SAMPLE = 300
 CELLS = 200  # of a row are looked at, which is enough to tell numbers from words
 NO_ROWS = "found no rows with a plain number, such as -12.5, in each column that is needed"
+RECALCULATE = "cell {} has a formula with no stored value: open the workbook in a spreadsheet, recalculate and save it"
 
 Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a reader looks for: `count` columns of numbers, with their `names` if it knows them."""
+    """What a reader looks for: `count` columns of numbers, with their `names` if it knows them.
+
+    `flag` is what its user writes before the name of an option, as in --sheet.
+    """
 
     names: Sequence[str]
     count: int
+    flag: str = "--"
 
     def is_data(self, cells: Sequence[str]) -> bool:
         """Whether a row has numbers enough. A title may well hold one."""
@@ -39,7 +47,8 @@ class Wanted:
 class Table:
     """The column names (None if there is no header), the usual count of cells, and (line, cells) a row.
 
-    Where cells are only `spaced` apart, one that is missing shifts the rest.
+    Where cells are only `spaced` apart, one that is missing shifts the rest. `uncalculated` has, for a column of
+    a workbook, the first cell so far whose formula has no value.
     """
 
     header: list[str] | None
@@ -48,6 +57,7 @@ class Table:
     sample: list[list[str]]
     spaced: bool = False
     separator: str = ""
+    uncalculated: dict[int, str] = field(default_factory=dict)
 
 
 def header_names(cells: Sequence[str]) -> list[str]:
@@ -57,12 +67,18 @@ def header_names(cells: Sequence[str]) -> list[str]:
     return [first, *names[1:]]
 
 
+def no_rows(lines: Sequence[str]) -> InputError:
+    """The error for a file that begins with these lines, and holds no table."""
+    last = next((line for line in reversed(lines) if line.strip()), None)
+    return InputError("it is empty" if last is None else f"{NO_ROWS}, only such as {check.brief(last)}")
+
+
 def find_table(rows: Iterator[Row], wanted: Wanted) -> Table:
     """The table among rows that may begin with a title."""
     sample = list(islice(rows, SAMPLE))
     widths = Counter(len(cells) for _, cells in sample if wanted.is_data(cells))
     if not widths:
-        raise InputError(NO_ROWS)
+        raise no_rows([", ".join(cells) for _, cells in sample])
     width = widths.most_common(1)[0][0]
 
     def is_whole(cells: list[str]) -> bool:

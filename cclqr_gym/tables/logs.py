@@ -105,8 +105,7 @@ def read_log(
     path, notes = Path(path).expanduser(), list[str]()
     decimal = decimal and check.choice("decimal", decimal, cells.DECIMALS)
     date_order = date_order and check.choice("date order", date_order, cells.DATE_ORDERS)
-    try:
-        table = open_table(path, Wanted(names, len(names)), sheet, notes)
+    with open_table(path, Wanted(names, len(names)), sheet, notes) as table:
         header = _header(table, names, columns, notes)
         wanted = [position(name, header) for name in names]
         if len(set(wanted)) < len(wanted):
@@ -129,8 +128,6 @@ def read_log(
             unit = None if dt is None else "s" if stamped else time_unit(header[clock[-1]], values[:, -1])
         else:
             regular = _unbroken(lines, time is None, notes)
-    except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path.name}: {error}") from None
     starts = np.flatnonzero(regular & _complete_pairs(values))
     return Log(values[:, : len(names)], starts, lines, dt, tuple(notes), unit)
 

@@ -88,6 +88,18 @@ def test_state_space_objects(make):
     again = Problem.from_system(sampled, Q=1, R=1, noise=1, constraints=LIMIT)
     np.testing.assert_allclose(again.A, problem.A, atol=1e-12)
     assert again.dt == 0.5
+    for wrong, message in (({"continuous": True}, "is discrete"), ({"dt": 0.25}, "sampled every 0.5")):
+        with pytest.raises(InputError, match=message):
+            Problem.from_system(sampled, Q=1, R=1, noise=1, constraints=LIMIT, **wrong)
+
+
+def test_a_system_that_may_be_continuous_or_discrete():
+    system = control.ss(-0.5 * np.eye(2), [[1], [1]], np.eye(2), 0, dt=None)
+    rest = {"Q": 1, "R": 1, "noise": 1, "constraints": LIMIT, "dt": 2}
+    with pytest.raises(InputError, match="continuous=True.*continuous=False"):
+        Problem.from_system(system, **rest)
+    assert Problem.from_system(system, continuous=False, **rest).A[0, 0] == -0.5
+    assert Problem.from_system(system, continuous=True, **rest).A[0, 0] == pytest.approx(np.exp(-1))
 
 
 @pytest.mark.parametrize(

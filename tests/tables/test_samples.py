@@ -1,12 +1,14 @@
 """Recorded noise is read as a log is."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 
 from cclqr_gym import InputError, InputWarning, load_problem
+from cclqr_gym.tables.samples import read_samples
 
 VALUES = np.round(np.random.default_rng(0).normal(size=(40, 2)), 3)
 VALUES[0] = 0.063, -0.5
@@ -113,6 +115,48 @@ def test_a_header_of_state_names_gives_the_order_and_a_total_is_no_sample(tmp_pa
     with pytest.warns(InputWarning, match="line 42 has 'Total'"):
         problem = load_problem(plant | {"constraints": {"state": "x", "upper": 1, "delta": 0.1}})
     np.testing.assert_array_equal(problem.noise.samples, VALUES[:, ::-1])
+
+
+def headed(folder, header, states=("level", "flow"), **options):
+    (folder / "w.csv").write_text(header + "\n" + text(2))
+    plant = {"A": np.eye(2) / 2, "B": [1, 1], "Q": 1, "R": 1, "constraints": {"r": 1, "upper": 1, "delta": 0.1}}
+    return load_problem(plant | {"states": states, "noise": {"samples": str(folder / "w.csv")} | options}).noise.samples
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "flow,level_m",
+        "flow_lps,level_m",
+        "wFlow,wLevel",
+        "Flow noise (l/s),Level noise (m)",
+        "gust,levle",
+        "gust,level",
+    ],
+)
+def test_a_header_in_another_order_is_never_read_by_position(tmp_path, header):
+    first, second = header.split(",")
+    with pytest.raises(InputError, match="another order.*noise.columns") as caught:
+        headed(tmp_path, header)
+    assert header != "flow,level_m" or "'level_m' is none" in str(caught.value)
+    np.testing.assert_array_equal(headed(tmp_path, header, columns=[second, first]), VALUES[:, ::-1])
+
+
+def test_a_header_that_agrees_with_the_order_is_read(tmp_path):
+    for header in ("level_m,flow", "w level,w flow", "wind,gust"):
+        np.testing.assert_array_equal(headed(tmp_path, header), VALUES)
+    np.testing.assert_array_equal(headed(tmp_path, "w_x,w_x_dot", ["x", "x_dot"]), VALUES)
+    np.testing.assert_array_equal(headed(tmp_path, "x2,x1", None), VALUES[:, ::-1])
+    with pytest.warns(InputWarning, match="'rain' is taken for 'flow'"):
+        np.testing.assert_array_equal(headed(tmp_path, "level,rain"), VALUES)
+
+
+@pytest.mark.parametrize("name", ["w.csv", "a", "--decimal"])
+def test_a_files_name_does_not_change_its_error(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    Path(name).write_text("1,234\n2,345\n1,100\n")
+    with pytest.raises(InputError, match=f"^{name}: '1,234' .* give noise.decimal point"):
+        read_samples(Path(name), 1, [])
 
 
 @pytest.mark.parametrize(("first", "note"), [("1.5,2.5\n" * 3, "left out 3 row"), ("0;1\n", "header")])

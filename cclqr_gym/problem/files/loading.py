@@ -2,8 +2,10 @@
 
 import inspect
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -35,8 +37,10 @@ TASK_IDS = {
 }
 LATER_NAMES = ("tank",)  # a file or a run of the user's with such a name was there first, and keeps it
 IN_FOLDERS = ("problem.json", "sweep-problem.json")
-# Those hold every matrix and recorded sample in full, so they may be this many times the limits on users' files.
+# A problem that a command stored holds every matrix and recorded sample in full, so it may be this many times the
+# limits on users' files. Its first lines tell it, whatever it has been renamed to.
 STORED_ALLOWANCE = 16
+_STORED = re.compile(rb'\{\r?\n  "format": \d+,\r?\n  "name": ".*",\r?\n  "\w+": \[\[')
 
 _PARAMETERS = inspect.signature(Problem).parameters
 REQUIRED_KEYS = tuple(key for key, p in _PARAMETERS.items() if p.default is p.empty)
@@ -88,7 +92,7 @@ def build_from(path: Path, build: Callable[[dict[str, Any]], T]) -> T:
     suffix, notes = path.suffix.lower(), list[str]()
     if suffix not in _SUFFIXES:
         raise InputError(f"cannot tell the format of {path}; its name must end in {', '.join(_SUFFIXES)}")
-    allowance = STORED_ALLOWANCE if path.name in IN_FOLDERS else 1
+    allowance = STORED_ALLOWANCE if _is_stored(path) else 1
     content = read_bytes(path, allowance * parsers.MAX_BYTES)
     if not content.strip():
         raise InputError(f"{path} is empty")
@@ -101,6 +105,14 @@ def build_from(path: Path, build: Callable[[dict[str, Any]], T]) -> T:
     except InputError as error:
         cause = parsers.likely_cause(content) if suffix in _TEXT else ""
         raise InputError(f"{prefix}: {error}{cause}") from None
+
+
+def _is_stored(path: Path) -> bool:
+    with suppress(OSError):  # reading it in full says what is wrong
+        if path.is_file():  # a pipe can be read only once
+            with path.open("rb") as file:
+                return bool(_STORED.match(file.read(io.DEFAULT_BUFFER_SIZE)))
+    return False
 
 
 def _parse(content: bytes, suffix: str, allowance: int, notes: list[str]) -> dict[str, Any]:
@@ -134,7 +146,9 @@ def _build(content: Mapping[str, Any], path: Path) -> Problem:
     table = check.table("the problem", content, REQUIRED_KEYS, OPTIONAL_KEYS)
     table.pop("format", None)
     table.setdefault("name", path.stem or "problem")
-    n, states = len(np.atleast_1d(check.array("A", table["A"]))), list(map(str, np.ravel(table.get("states", []))))
+    A = check.array("A", table["A"])
+    check.require_small("the plant", n := len(np.atleast_1d(A)), "states")
+    states = list(check.names("states", table.get("states"), n, "x"))
     return Problem(**table | {"noise": with_recording(table["noise"], path.parent, n, states)})
 
 
@@ -148,6 +162,7 @@ def with_recording(value: Any, folder: Path, n: int, names: list[str]) -> Any:
     options = {key: noise.pop(key) for key in _TABLE_OPTIONS if key in noise}
     if "matrix" in noise:
         n, names = check.matrix("noise.matrix", noise["matrix"], n, None).shape[1], []
+        check.require_small("noise.matrix", n, "columns")
     return noise | {"samples": _recording(folder / Path(noise["samples"]).expanduser(), n, names, options)}
 
 

@@ -83,6 +83,8 @@ def likely_cause(content: bytes) -> str:
         code = line.split("#")[0]
         if "\\" in code and guessed & set(code):
             return f". Line {number} is not UTF-8: save the file as UTF-8"
+        if code.startswith("```"):
+            return f". Line {number} is a Markdown code fence: remove it"
         if found := _DECIMAL_COMMA.search(code):
             return f". Line {number} has {found[found.lastindex or 0]}: if that is a decimal comma, write a point"
         if found := re.search(r"[=:\[,]\s*([“”„‘’–—])", code):

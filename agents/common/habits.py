@@ -1,10 +1,11 @@
 """The arguments that Stable-Baselines3's users pass by habit and that a learner cannot honour, with what to use."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-from cclqr_gym import InputError
+from cclqr_gym import InputError, InputWarning
 
 _NOISE = "give exploration, the noise's standard deviation on each input"
 _STEPS = "the steps size themselves; give step_size for the paper's fixed ones"
@@ -31,10 +32,22 @@ OFF_POLICY = {
 }
 
 
-def require_linear(learner: str, policy: Any) -> None:
-    """Raise for the name of a network, such as "MlpPolicy"."""
-    if isinstance(policy, str) and policy != "LinearPolicy":
+def require_linear(learner: str, policy: Any, linear: type) -> None:
+    """Raise for a network, such as "MlpPolicy". A subclass of the learner's own `linear` policy will do."""
+    if not (issubclass(policy, linear) if isinstance(policy, type) else policy == "LinearPolicy"):
         raise InputError(f'{learner} has one policy, "LinearPolicy", but found {policy!r}')
+
+
+def warn_of_device(learner: str, device: Any) -> None:
+    """The policies are too small to gain from a GPU."""
+    if str(device) not in ("auto", "cpu"):
+        warnings.warn(f"{learner} runs on the CPU alone, so device={device!r} is not used", InputWarning, stacklevel=3)
+
+
+def warn_of_schedule(schedule: str, delta: Any) -> None:
+    """With a fixed lam, there is no search for it."""
+    if schedule != "pi" and delta is None:
+        warnings.warn("schedule steers the search for a delta, and is not used without one", InputWarning, stacklevel=3)
 
 
 def refuse(learner: str, options: Mapping[str, Any], instead: Mapping[str, str], known: Iterable[str]) -> None:

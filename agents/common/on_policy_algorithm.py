@@ -73,7 +73,7 @@ class OnPolicyAlgorithm(Learner):
     overtime: float
 
     def __init__(self, policy: str | type[BasePolicy], env: GymEnv | str | None, **options: Any) -> None:
-        habits.require_linear(type(self).__name__, policy)
+        habits.require_linear(type(self).__name__, policy, LinearPolicy)
         # The policy is a small matrix, so the device is always the processor.
         super().__init__(policy, env, 0.0, support_multi_env=True, device="cpu", **options)
         if env is not None and not isinstance(self.action_space, spaces.Box):
@@ -177,7 +177,8 @@ class OnPolicyAlgorithm(Learner):
         self._setup_policy()
 
     def _setup_policy(self) -> None:
-        self.policy = LinearPolicy(self.observation_space, self.action_space, history=self.history)
+        assert issubclass(self.policy_class, LinearPolicy)
+        self.policy = self.policy_class(self.observation_space, self.action_space, history=self.history)
 
     def _deliver(self, actor: Actor, prior: PriorKnowledge) -> None:
         K, offset = self._state.delivered = actor.law(prior)

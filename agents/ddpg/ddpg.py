@@ -91,7 +91,11 @@ class LinearDDPG(DDPG, Learner):
     """DDPG as Algorithm 2 of Naha and Dey (arXiv 2403.16767) uses it: a linear actor and a (10, 50) tanh critic.
 
     Collection and updates are SB3's own. If the loop turns unstable, the actor goes back to an earlier one,
-    and `setbacks` counts it. The arguments that NPG also has mean the same; others go to SB3's DDPG.
+    and `setbacks` counts it. The arguments that NPG also has mean the same; others go to SB3's DDPG. But:
+
+    - `exploration` is the noise at the end of the run. Its variance starts three times as high.
+    - `actor_learning_rate` and the critic's `learning_rate` are those at the start, unless the latter is a schedule.
+    - Without `gamma`, the discount is 0.995, or nearer to 1 if the loop is slow.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"LinearPolicy": LinearDDPGPolicy}
@@ -117,20 +121,26 @@ class LinearDDPG(DDPG, Learner):
         history: int | None = None,
         **options: Any,
     ) -> None:
-        habits.require_linear("LinearDDPG", policy)
+        habits.require_linear("LinearDDPG", policy, LinearDDPGPolicy)
         known = {*inspect.signature(DDPG.__init__).parameters, *inspect.signature(LinearDDPG.__init__).parameters}
         window_size = check.count("stats_window_size", options.pop("stats_window_size", 100))
         options = {key: value for key, value in options.items() if (key, value) != ("n_steps", 1)}
         habits.refuse("LinearDDPG", options, habits.OFF_POLICY, known)
         options = {key: value for key, value in options.items() if key not in habits.OFF_POLICY}
-        options = DEFAULTS | options | {"device": "cpu"}  # the networks are too small to gain from a GPU
+        habits.warn_of_device("LinearDDPG", options.get("device", "cpu"))
+        if (gamma := options.pop("gamma", None)) is not None:
+            options["gamma"] = check.within("gamma", gamma, 0, 1)
+        options = DEFAULTS | options | {"device": "cpu"}
         set_up = options.pop("_init_setup_model", True)  # it has to wait until the window is known
         super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, _init_setup_model=False, **options)
-        self.affine, self.actor_learning_rate, self._stats_window_size = affine, actor_learning_rate, window_size
+        self.affine, self.adapts_gamma = check.flag("affine", affine), gamma is None
+        self.actor_learning_rate = check.within("actor_learning_rate", actor_learning_rate, 0, np.inf)
+        self._stats_window_size, schedule = window_size, check.choice("schedule", schedule, SCHEDULES)
+        habits.warn_of_schedule(schedule, delta)
         self.delta = None if delta is None else risk_levels(delta, None)
         self._state = DDPGState()
         if self.delta is not None:
-            self._state.search = MultiplierSearch(self.delta, check.choice("schedule", schedule, SCHEDULES))
+            self._state.search = MultiplierSearch(self.delta, schedule)
         if set_up:
             self.policy_kwargs = {"quadratic": True} | self.policy_kwargs
             if any(len(space.shape or ()) != 1 for space in (self.observation_space, self.action_space)):
@@ -160,6 +170,7 @@ class LinearDDPG(DDPG, Learner):
         self._set_exact_reference(self._sampler)
         self._conclude("interrupted")
         self._last_obs, self._sampler.budget = None, total_timesteps if self._sampler.snapshot() is None else np.inf
+        self._log_interval, self._epochs = log_interval, 0
         self._forget_past()
         if reset_num_timesteps:
             self._state.epoch_start, self._state.late_actors, self.violations = 0, [], 0
@@ -173,7 +184,8 @@ class LinearDDPG(DDPG, Learner):
                 self._finish(self.num_timesteps < self._total_timesteps)
             self.check_steps = self._sampler.taken
             self._state.delivered, self._state.plant = self.policy.law(), self._sampler.prior.plant
-        run_log.log_delivery(self, self._sampler)
+        if log_interval:
+            run_log.log_delivery(self, self._sampler)
         return self
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -227,7 +239,8 @@ class LinearDDPG(DDPG, Learner):
         )
         state.correlation_time = Batch(rollout, xi, prior.target, False).correlation_time
         state.milestones = Milestones([start.weights])
-        self.gamma = max(self.gamma, 1 - 1 / (HORIZON * state.correlation_time))
+        if self.adapts_gamma and self.gamma == DEFAULTS["gamma"]:  # `load` or the user may have replaced it
+            self.gamma = max(self.gamma, 1 - 1 / (HORIZON * state.correlation_time))
         if state.search is not None:
             state.search.update(sampler.collect(start.deterministic(), sampler.affordable(FIRST_RISK_SAMPLES))[0], 0.0)
         rewards = rollout.rewards if state.search is None else penalised(rollout, state.search.lam)
@@ -307,8 +320,10 @@ class LinearDDPG(DDPG, Learner):
         known = {"rollout/cost": means[1], "rollout/risk": means[2:]} if len(means) > 1 else {}
         training = {"train/steps_taken_back": self.setbacks, "train/exploration": np.mean(self._noise_std())}
         record(self.logger, {"rollout/return": means[0]} | known | training | search_scalars(state.search))
-        run_log.record_progress(self, self._sampler)
-        self.dump_logs()
+        self._epochs += 1
+        if self._log_interval and self._epochs % self._log_interval == 0:
+            run_log.record_progress(self, self._sampler)
+            self.dump_logs()
 
     def _centre_rewards(self) -> None:
         """Keep the rewards' mean at zero. Another is multiplied by the discount's horizon, and swamps the critic."""
@@ -389,9 +404,10 @@ class LinearDDPG(DDPG, Learner):
     def _update_learning_rate(self, optimizers: Any) -> None:
         remaining = self._current_progress_remaining
         warmed_up = remaining < 1 - WARM_UP
-        update_learning_rate(self.critic.optimizer, self.lr_schedule(remaining) * max(remaining, MIN_CRITIC_RATE))
+        decay = 1.0 if callable(self.learning_rate) else max(remaining, MIN_CRITIC_RATE)
+        update_learning_rate(self.critic.optimizer, self.lr_schedule(remaining) * decay)
         update_learning_rate(self.actor.optimizer, self.actor_learning_rate * max(remaining, 0) * warmed_up)
 
     def _excluded_save_params(self) -> list[str]:
-        of_one_run = "_sampler", "_rng", "_past", "_applied", "_episodes"
+        of_one_run = "_sampler", "_rng", "_past", "_applied", "_episodes", "_log_interval", "_epochs"
         return [*super()._excluded_save_params(), "replay_buffer_class", *of_one_run]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ContinuousCritic
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import nn
@@ -114,6 +115,10 @@ class LinearDDPGPolicy(TD3Policy):
             raise InputError('the actor is one matrix, so give net_arch={"pi": [], "qf": [64, 64]} to size the critic')
         if options.get("n_critics", 1) != 1:
             raise InputError("DDPG has one critic, so leave n_critics out")
+        if options.get("features_extractor_class", FlattenExtractor) is not FlattenExtractor:
+            raise InputError(
+                "the actor and the critic take the observation itself, so leave the features extractor out"
+            )
         defaults = {"activation_fn": nn.Tanh} | (
             {} if "optimizer_class" in options else {"optimizer_kwargs": {"fused": True}}
         )

@@ -1,6 +1,7 @@
 """Natural policy gradient."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
-from cclqr_gym import Controller, InputError
+from cclqr_gym import Controller, InputError, InputWarning
 from cclqr_gym.agents.common import habits
 from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.delivery import Milestones
@@ -69,7 +70,8 @@ class NPG(OnPolicyAlgorithm):
         schedule: How that search moves: "pi", or the "paper"'s steps that fall as i^(-1/2).
         step_size: A fixed G'F⁻¹G for every step, as the paper's α_a = 0.005. By default steps adapt.
         average: Deliver the "tail" average of the iterates, or the paper's average of the ten "best".
-        batch_size: Steps for each update. By default it grows with the run and with the loop's slowness.
+        batch_size: Steps for each update, rounded up to a whole step of every copy: of 512 or more on this package's
+            own environment. By default it grows with the run and with the loop's slowness.
         gamma: The discount. By default none, or 0.99 if episodes terminate.
         gae_lambda: The paper's η. By default it suits the critic, and is larger if the state is hidden.
         overtime: A run that has not converged by `total_timesteps` goes on, up to this multiple of it.
@@ -113,6 +115,7 @@ class NPG(OnPolicyAlgorithm):
         **others: Any,
     ) -> None:
         habits.refuse(type(self).__name__, others, habits.ON_POLICY, inspect.signature(NPG.__init__).parameters)
+        habits.warn_of_device(type(self).__name__, device)
         logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
         super().__init__(
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
@@ -120,11 +123,15 @@ class NPG(OnPolicyAlgorithm):
         if n_steps is not None:
             if batch_size is not None:
                 raise InputError("there are no minibatches, so batch_size is n_steps times the environments; give one")
-            batch_size = max(check.count("n_steps", n_steps) * self.n_envs, MIN_BATCH_SIZE)
+            if (batch_size := check.count("n_steps", n_steps) * self.n_envs) < MIN_BATCH_SIZE:
+                note = f"n_steps gives batches of {batch_size} steps, so the least, {MIN_BATCH_SIZE}, is used instead"
+                warnings.warn(note, InputWarning, stacklevel=2)
+                batch_size = MIN_BATCH_SIZE
         self.critic = check.choice("critic", critic, CRITICS)
         self.schedule = check.choice("schedule", schedule, SCHEDULES)
         self.average = check.choice("average", average, ("tail", "best"))
-        self.affine = affine
+        habits.warn_of_schedule(self.schedule, delta)
+        self.affine = check.flag("affine", affine)
         self.delta = None if delta is None else risk_levels(delta, None)
         self.batch_size = None if batch_size is None else check.count("batch_size", batch_size, MIN_BATCH_SIZE)
         self.step_size = None if step_size is None else check.within("step_size", step_size, *STEP_SIZES)

@@ -89,11 +89,12 @@ class SysID(OnPolicyAlgorithm):
         **others: Any,
     ) -> None:
         habits.refuse("SysID", others, habits.MODEL_BASED, inspect.signature(SysID.__init__).parameters)
+        habits.warn_of_device("SysID", device)
         logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
         super().__init__(
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
         )
-        self.affine, self.delta = affine, None if delta is None else risk_levels(delta, None)
+        self.affine, self.delta = check.flag("affine", affine), None if delta is None else risk_levels(delta, None)
         self.test_steps = None if test_steps is None else check.count("test_steps", test_steps)
         self._state = SysIDState(entropy=np.random.SeedSequence(self.seed).entropy)
         if _init_setup_model:
@@ -122,7 +123,8 @@ class SysID(OnPolicyAlgorithm):
         self.converged, self.verdict = False, None
 
     def _run_iteration(self, samplers: Samplers) -> dict[str, Any]:
-        assert (progress := self._state.progress) is not None
+        progress = self._state.progress
+        assert progress is not None
         seed, sampler = self._seed(TRAINING, self._n_updates), samplers.training
         if sampler.prior.history != self.history:
             sampler = self._make_sampler(seed)
@@ -146,7 +148,8 @@ class SysID(OnPolicyAlgorithm):
         return max(TEST_BUDGET * self._total_timesteps, MIN_TEST_BUDGET)
 
     def _deliver_weights(self, weights: Any, sampler: Sampler) -> None:
-        assert (progress := self._state.progress) is not None
+        progress = self._state.progress
+        assert progress is not None
         prior = sampler.prior.unwindowed()
         if (history := prior.history_of(weights)) != self.history:
             self.history = history
@@ -179,7 +182,8 @@ class SysID(OnPolicyAlgorithm):
 
     def _tested(self, weights: Any, sampler: Sampler, attempt: int) -> tuple[Pilot, Verdict | None, int]:
         """Deliver an actor, and run it on fresh steps. It returns their count too."""
-        assert (progress := self._state.progress) is not None
+        progress = self._state.progress
+        assert progress is not None
         self._deliver_weights(weights, sampler)
         seed, actor = self._seed(TEST, self._n_updates, attempt), Actor(weights, None)
         tester = self._make_sampler(seed, copies=REPLICAS).fork(seed)

@@ -6,7 +6,9 @@ import numpy as np
 
 from cclqr_gym.core.errors import InputWarning
 from cclqr_gym.core.validation import Array
-from cclqr_gym.problem.files.loading import TASK_IDS
+from cclqr_gym.problem.definition import Problem
+from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, load_problem
+from cclqr_gym.problem.prior import PriorKnowledge
 
 from .dynamics import DIVERGENCE, Dynamics
 
@@ -18,8 +20,7 @@ class Runaways:
     """Counts the episodes that end far from the target, and says once which task to use instead."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        name = dynamics.problem.name
-        self._task = f'"{TASK_IDS[name]}"' if name in TASK_IDS else '"cclqr/Custom-v0", problem=problem, lam=lam'
+        self._problem = dynamics.problem
         self._in_a_row, self.is_muted = 0, False
 
     def note(self, last_states: Array, bound: float) -> None:
@@ -32,8 +33,20 @@ class Runaways:
                 self.is_muted = True
                 warnings.warn(
                     "episodes keep diverging, as they do under most untrained policies on the bare plant. "
-                    f"For stock RL algorithms use gym.make({self._task}), whose actions correct a stable controller",
+                    f"For stock RL algorithms use gym.make({_task_for(self._problem)}), "
+                    "whose actions correct a stable controller",
                     InputWarning,
                     stacklevel=2,
                 )
                 return
+
+
+def _task_for(problem: Problem) -> str:
+    """The arguments that make its task. A user's problem may well have the name of a built-in one."""
+    if problem.name in TASK_IDS:
+        own, built_in = (
+            PriorKnowledge.of(p, np.zeros(1)).task for p in (problem, load_problem(BUILT_IN[problem.name]))
+        )
+        if own == built_in:
+            return f'"{TASK_IDS[problem.name]}"'
+    return '"cclqr/Custom-v0", problem=problem, lam=lam'

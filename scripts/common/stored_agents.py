@@ -47,7 +47,16 @@ def normalised(env: Any, path: Path) -> VecNormalize:
     """The environment behind the statistics that `VecNormalize.save` wrote."""
     if not path.is_file():
         raise InputError(f"{path} does not exist")
+    venv = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
+    refusal = f"{path} holds no VecNormalize for this environment"
     try:
-        return VecNormalize.load(str(path), env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env]))
-    except (pickle.UnpicklingError, AssertionError, AttributeError, EOFError, ValueError) as error:
-        raise InputError(f"{path} holds no VecNormalize for this environment: {error}") from None
+        statistics = pickle.loads(path.read_bytes())
+    except Exception as error:  # what is no pickle can raise anything
+        raise InputError(f"{refusal}: {error}") from None
+    if not isinstance(statistics, VecNormalize):
+        raise InputError(f"{refusal}, but a {type(statistics).__name__}")
+    # SB3 checks this by an assert, which `python -O` leaves out.
+    if (found := statistics.observation_space.shape) != (needed := venv.observation_space.shape):
+        raise InputError(f"{refusal}: its observations have shape {found}, not {needed}")
+    statistics.set_venv(venv)
+    return statistics

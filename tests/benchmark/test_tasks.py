@@ -287,3 +287,11 @@ def test_the_bare_environment_names_the_task_once_when_episodes_keep_diverging(e
         assert not caught
         episodes(0 * uav.initial_gain)
     assert [(each.category, "cclqr/UAV-v0" in str(each.message)) for each in caught] == [(InputWarning, True)]
+
+
+def test_a_users_problem_is_not_taken_for_the_built_in_one_of_its_name(scalar):
+    envs = ChanceConstrainedLQRVecEnv(8, 300, scalar.replace(A=1.5, name="uav"))
+    envs.reset()
+    with pytest.warns(InputWarning, match="Custom-v0"):
+        for _ in range(300):
+            envs.step(np.zeros((8, 1)))

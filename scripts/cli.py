@@ -3,11 +3,14 @@
 import argparse
 import importlib
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib.metadata import version
+from pathlib import Path
 from typing import NoReturn
 
 from cclqr_gym import InfeasibleError, InputError
+from cclqr_gym.core.storage import IS_WINDOWS
 from cclqr_gym.core.validation import choice
 from cclqr_gym.scripts.common.console import safe_console
 from cclqr_gym.scripts.common.exit_status import BAD_INPUT, INTERRUPTED, NOT_MET
@@ -22,6 +25,7 @@ COMMANDS = {
     "sweep": "run a grid of methods, multipliers or deltas, and seeds",
     "reproduce": "rerun the paper's study and draw its figures",
 }
+LONG_PATH = 260 - 20  # Windows' limit, less what a file's name grows by while it is written
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,6 +54,23 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return args
 
 
+def _file_trouble(error: OSError) -> str:
+    if not error.filename:
+        return str(error.strerror or error)
+    trouble = f"cannot write {error.filename}: {error.strerror or error}"
+    if IS_WINDOWS and isinstance(error, FileNotFoundError) and len(str(Path(error.filename).absolute())) > LONG_PATH:
+        return f"{trouble}. Windows limits a path to 260 characters: choose a shorter --out, or enable long paths"
+    return trouble
+
+
+def _library_at_fault(error: ImportError) -> str | None:
+    """The library that is missing or broken, or None if the fault is this package's own."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    half_imported = [frame.f_globals.get("__name__") for frame in frames if frame.f_code.co_name == "<module>"]
+    packages = (name.partition(".")[0] for name in (*half_imported, error.name) if name)
+    return next((name for name in packages if name != "cclqr_gym" and name not in sys.stdlib_module_names), None)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 done, 2 bad input, 3 the constraint is not met."""
     try:
@@ -61,8 +82,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InfeasibleError as error:
         status, message = NOT_MET, str(error)
     except OSError as error:
-        where = f"cannot write {error.filename}: " if error.filename else ""
-        status, message = BAD_INPUT, f"{where}{error.strerror or error}. Files saved before are intact"
+        status, message = BAD_INPUT, f"{_file_trouble(error)}. Files saved before are intact"
+    except ImportError as error:
+        if (library := _library_at_fault(error)) is None:
+            raise
+        status, message = BAD_INPUT, f"this needs {library}, which cannot be imported ({error}). Install it anew"
     except MemoryError:
         status, message = BAD_INPUT, "there is not enough memory for that; lower the sizes that you asked for"
     except KeyboardInterrupt:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from cclqr_gym import Controller, InputError
 from cclqr_gym.codegen.formats import FORMATS, export
-from cclqr_gym.core.storage import read_json
+from cclqr_gym.core.errors import NewerFormatError
+from cclqr_gym.core.storage import expand_home, read_json
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common.console import warn
 from cclqr_gym.scripts.common.performance import MET
@@ -14,9 +15,9 @@ from cclqr_gym.scripts.runs import run_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, metavar="RUN_DIR", help="a run folder, or its controller.json")
+    parser.add_argument("source", type=expand_home, metavar="RUN_DIR", help="a run folder, or its controller.json")
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help=f"the file to write: {', '.join(FORMATS)}"
+        "--out", type=expand_home, required=True, metavar="FILE", help=f"the file to write: {', '.join(FORMATS)}"
     )
     parser.add_argument(
         "--format", type=str.lower, choices=FORMATS.values(), help="the format (default: from FILE's suffix)"
@@ -32,15 +33,20 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out} is the controller itself; choose another --out")
     export(Controller.load(source), args.out, args.format, overwrite=args.overwrite)
     print(f"Wrote {args.out}")
-    if source.name == "controller.json" and (doubt := _doubt(source.parent)):
+    if doubt := _doubt(source):
         warn(f"{doubt}, so nothing vouches for this controller")
     return 0
 
 
-def _doubt(folder: Path) -> str:
-    """What a controller's run folder says against it."""
+def _doubt(source: Path) -> str:
+    """What a controller's run folder says against it, by whichever link or spelling the file was named."""
+    folder = source.resolve().parent
+    if not (own := folder / "controller.json").exists() or not own.samefile(source):
+        return ""
     try:
         results = read_json(folder / "results.json", run_folder.FORMAT)
+    except NewerFormatError:
+        return "a later release wrote its run's results"
     except InputError:
         return "its run has not finished" if (folder / "run.json").exists() else ""
     if results.get("basis") == "diverges":

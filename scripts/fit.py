@@ -10,6 +10,7 @@ from typing import Any
 
 from cclqr_gym import InfeasibleError, InputError
 from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.storage import expand_home
 from cclqr_gym.fitting.design.margins import Margins
 from cclqr_gym.fitting.design.softening import Design, checked_confidence
 from cclqr_gym.fitting.pipeline import Fit, fit
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _fit_into(folder: OutputFolder, args: argparse.Namespace) -> None:
     reading = {key: getattr(args, key) for key in READING}
-    is_long = sum(log.stat().st_size for log in map(Path.expanduser, args.log) if log.is_file()) > LONG_LOG
+    is_long = sum(log.stat().st_size for log in map(expand_home, args.log) if log.is_file()) > LONG_LOG
     delay = args.delay[0] if args.delay and len(args.delay) == 1 else args.delay
     modelling = {"delta": args.delta, "order": args.order, "delay": delay}
     with stages(is_long) as progress:
@@ -125,7 +126,7 @@ def _fit_into(folder: OutputFolder, args: argparse.Namespace) -> None:
 
 def _sources(args: argparse.Namespace) -> dict[str, Any]:
     """Where the logs and the task were, and fingerprints that show whether a log has changed since."""
-    names, digests = [str(log) for log in args.log], [_digest(log.expanduser()) for log in args.log]
+    names, digests = [str(log) for log in args.log], [_digest(expand_home(log)) for log in args.log]
     if len(names) == 1:
         return {"log": names[0], "log_sha256": digests[0], "problem": args.problem}
     return {"log": names, "log_sha256": digests, "problem": args.problem}

@@ -23,9 +23,9 @@ def run_script(monkeypatch, *arguments):
 @pages
 def test_snippets(page, cclqr, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
-    namespace, text = {}, page.read_text()
+    namespace, text = {}, page.read_text("utf-8")
     for name, content in re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.S):
-        Path(name).write_text(content)
+        Path(name).write_text(content, "utf-8")
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M):
         if language == "python":
             exec(code, namespace)
@@ -43,11 +43,12 @@ def test_snippets(page, cclqr, monkeypatch):
 
 @pages
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", page.read_text())):
+    prose = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
 @pytest.mark.slow

@@ -9,6 +9,10 @@ class NewerFormatError(InputError):
     """A later release wrote the file. It is not damaged, so it may be neither ignored nor replaced."""
 
 
+class FileInUseError(PermissionError):
+    """Windows refuses to change a file, as it does for as long as another program has it open."""
+
+
 class InfeasibleError(RuntimeError):
     """No controller of the requested kind keeps the risk within delta."""
 

@@ -5,15 +5,22 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-from .errors import InputError, NewerFormatError
+from .errors import FileInUseError, InputError, NewerFormatError
 
+T = TypeVar("T")
+IS_WINDOWS = sys.platform == "win32"
+# Seconds between the tries at a file that is in use. They add up to 5, which outlasts a virus scanner's look.
+PAUSES = tuple(0.01 * 2**i for i in range(9))
+SHARING_VIOLATION = 32  # Windows' error for an open file. For one that is to be replaced, it denies access instead
 MAX_JSON_BYTES = 256 << 20  # several times the controller of the largest plant
 PARTIAL_NAME = 50  # characters of a file's name in that of its draft, which must not be too long itself
 _MARKS = (
@@ -22,6 +29,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """A path with its `~` or `~user` expanded, which Windows' shells do not do. Any other `~name` is a file's own."""
+    path = Path(path)
+    first = Path(*path.parts[:1])
+    with suppress(RuntimeError, OSError):  # there is no such user. Windows guesses a folder instead
+        if first.name == "~" or first.expanduser().is_dir():
+            return path.expanduser()
+    return path
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -66,6 +83,32 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("cclqr-windows-1252", _as_windows_1252)
 
 
+def when_free(change: Callable[[], T]) -> T:
+    """Replace, remove or open a file. On Windows that has to wait for any other program that has it open."""
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return change()
+        except PermissionError as error:
+            if not IS_WINDOWS:
+                raise
+            if (pause := next(pauses, None)) is None:
+                reason = "another program has it open, or it is read-only. Close that program, and repeat the command"
+                is_source = getattr(error, "winerror", None) == SHARING_VIOLATION or error.filename2 is None
+                raise FileInUseError(error.errno, reason, error.filename if is_source else error.filename2) from None
+        time.sleep(pause)
+
+
+def move(source: Path, target: Path) -> None:
+    """Give a file another name, in one step, in the place of any file that has it."""
+    when_free(lambda: source.replace(target))
+
+
+def remove(path: Path) -> None:
+    """Remove a file if it is there."""
+    when_free(lambda: path.unlink(missing_ok=True))
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` only once all of it is on the disk."""
@@ -76,14 +119,23 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+            _flush_to_disk(file)
+        move(partial, path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _flush_to_disk(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":  # whose fsync stops at the drive's cache, which may store the new name first
+        import fcntl
+
+        with suppress(OSError):  # not every file system can
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.storage import expand_home
 from cclqr_gym.core.validation import Array
 
 from . import cells
@@ -102,7 +102,7 @@ def read_log(
         date_order: "day-first" or "month-first", where 01/02/2024 could be either.
         sheet: The workbook's sheet, where several have the columns.
     """
-    path, notes = Path(path).expanduser(), list[str]()
+    path, notes = expand_home(path), list[str]()
     decimal = decimal and check.choice("decimal", decimal, cells.DECIMALS)
     date_order = date_order and check.choice("date order", date_order, cells.DATE_ORDERS)
     with open_table(path, Wanted(names, len(names)), sheet, notes) as table:

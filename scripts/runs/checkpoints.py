@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cclqr_gym import InputError
-from cclqr_gym.core.storage import atomic, check_format
+from cclqr_gym.core.storage import atomic, check_format, move
 
 FORMAT = 2
 LATEST, PREVIOUS = "checkpoint.zip", "checkpoint.previous.zip"
@@ -18,7 +18,7 @@ def save(folder: Path, model: Any, rows: list[dict[str, float]]) -> bytes:
     """Write a checkpoint, and return its `model.zip`. Whenever this is cut short, the one before is still there."""
     model.save(content := io.BytesIO())
     if (folder / LATEST).exists():
-        (folder / LATEST).replace(folder / PREVIOUS)
+        move(folder / LATEST, folder / PREVIOUS)
     with atomic(folder / LATEST) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("state.json", json.dumps({"format": FORMAT, "curves": rows}))
         archive.writestr("model.zip", content.getvalue())

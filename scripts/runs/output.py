@@ -10,8 +10,8 @@ from typing import Any
 
 import filelock
 
-from cclqr_gym.core.errors import InputError, NewerFormatError
-from cclqr_gym.core.storage import read_json, write_bytes, write_json
+from cclqr_gym.core.errors import FileInUseError, InputError, NewerFormatError
+from cclqr_gym.core.storage import expand_home, move, read_json, remove, write_bytes, write_json
 
 from .first_release import files_of_first_release
 
@@ -118,6 +118,9 @@ class OutputFolder:
         except KeyboardInterrupt:
             self._move_in(draft)
             raise
+        except FileInUseError as error:
+            error.strerror = f"{error.strerror}. The new files wait in {draft.path} until then"
+            raise
 
     @contextmanager
     def replacing(self, name: str, removes: Iterable[str] = (), keeps: Iterable[str] = ()) -> Iterator["OutputFolder"]:
@@ -134,7 +137,7 @@ class OutputFolder:
         """Remove all that commands wrote here, and the folder if nothing else is in it."""
         for name in list(self._files):
             self._unlink(name)
-        (self.path / MANIFEST).unlink(missing_ok=True)
+        remove(self.path / MANIFEST)
         _remove_partial_files(self.path)
         _remove_if_empty(self.path)
 
@@ -142,12 +145,12 @@ class OutputFolder:
         new = {name: digests for name, digests in draft._files.items() if name not in draft._plan["keeps"]}
         waiting = sorted((name for name in new if draft.owns(name)), key=lambda name: name == LAST)
         if LAST in waiting:
-            (self.path / LAST).unlink(missing_ok=True)
+            remove(self.path / LAST)
         for name in set(draft._plan["removes"]) - new.keys():
             self._unlink(name)
         for name in waiting:
             (self.path / name).parent.mkdir(exist_ok=True)
-            (draft.path / name).replace(self.path / name)
+            move(draft.path / name, self.path / name)
         self._files |= new
         with suppress(OSError):  # it only forgets the old digests
             self._save()
@@ -155,7 +158,7 @@ class OutputFolder:
 
     def _unlink(self, name: str) -> None:
         if self.owns(name):
-            (self.path / name).unlink()
+            remove(self.path / name)
         if self._files.pop(name, False) is not False and "/" in name:
             _remove_if_empty((self.path / name).parent)
 
@@ -167,7 +170,7 @@ class OutputFolder:
 @contextmanager
 def open_output(path: Path, is_new: bool = False) -> Iterator[OutputFolder]:
     """Own a folder for the length of a command. One that `is_new`, or is made here, goes again if it stays empty."""
-    path = path.expanduser()
+    path = expand_home(path)
     if os.path.lexists(path) and not path.is_dir():
         raise InputError(f"--out must be a folder, but {path} is a file")
     made = [path] * is_new + [folder for folder in (path, *path.parents) if not folder.exists()]
@@ -211,4 +214,4 @@ def _remove_partial_files(folder: Path) -> None:
         if re.fullmatch(
             r"\.(checkpoint|model|results|controller|run|problem|cclqr-files)\.\w+\.\d+\.partial", path.name
         ):
-            path.unlink(missing_ok=True)
+            remove(path)

@@ -5,13 +5,13 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from cclqr_gym import Controller, InputError, InputWarning, Problem, load_problem
-from cclqr_gym.core.storage import json_bytes, plain
+from cclqr_gym.core.storage import IS_WINDOWS, json_bytes, plain
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.scripts.common.simulation import SimulatedTask
 
@@ -23,6 +23,8 @@ RUNS = Path("runs")
 PACKAGES = ("cclqr-gym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch", "numba")
 # A folder's name has at most this many characters and, with its number, fits the 255 bytes of most file systems.
 MAX_CHARACTERS, MAX_BYTES = 100, 240
+# The dots that Windows cannot have in a name: one that follows a device's name, and those at the end.
+_BAD_DOTS = re.compile(r"(?i)(?:(?<=^(?:con|prn|aux|nul))|(?<=^(?:com|lpt)[\d¹²³]))\.|\.+$")
 EVENTS = "tensorboard/"
 _ALWAYS = ("results.json", "controller.json", "summary.png", "run.json", "problem.json")
 FILES = {
@@ -38,7 +40,7 @@ def default_folders(*words: object) -> list[Path]:
     while len((name := re.sub(r"[^\w.-]+", "_", "-".join(parts))[:MAX_CHARACTERS]).encode()) > MAX_BYTES:
         longest = max(range(len(parts)), key=lambda i: len(parts[i]))
         parts[longest] = parts[longest][: len(parts[longest]) // 2]
-    folders = []
+    name, folders = _BAD_DOTS.sub("_", name) if IS_WINDOWS else name, []
     for i in count(1):
         folders.append(RUNS / (name if i == 1 else f"{name}-{i}"))
         if not folders[-1].exists():
@@ -104,11 +106,19 @@ def describe(
     folder: OutputFolder, command: str, settings: dict[str, Any], problem: Problem | SimulatedTask | None
 ) -> None:
     """Record all that is needed to repeat a run: the problem, unless it is there, the settings and the versions."""
-    versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
+    versions = {"python": platform.python_version()} | {name: _version(name) for name in PACKAGES}
     description = {"format": FORMAT, "command": command, "settings": settings, "versions": versions}
     folder.write("run.json", json_bytes(description))
     if problem is not None:
         folder.write("problem.json", json_bytes(problem.to_dict()))
+
+
+def _version(package: str) -> str | None:
+    """None for one that is not installed: only the learners need them all."""
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
 
 
 def draw(folder: OutputFolder, name: str, make_figure: Callable[[], Any]) -> None:

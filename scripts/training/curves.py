@@ -10,6 +10,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from cclqr_gym.core.storage import when_free
+
 MAX_ROWS = 2000  # more than a picture has pixels across
 NOT_KEPT = ("time/", "reference/")  # the first differ between equal runs, and the second are constants
 
@@ -83,7 +85,7 @@ class EventFile(KVWriter):
     def _append(self, event: Event) -> None:
         event.wall_time = time.time()
         try:
-            with self.path.open("ab") as file:
+            with when_free(lambda: self.path.open("ab")) as file:
                 RecordWriter(file).write(event.SerializeToString())
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.path)) from None

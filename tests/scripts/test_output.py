@@ -115,6 +115,22 @@ def test_a_folders_name_decides_nothing(cclqr):
     assert cclqr("train", "--lam", 10, "--steps", 1e5, "--out", folder, "--overwrite")[0] == 0
 
 
+def test_only_a_home_is_expanded(cclqr, monkeypatch, tmp_path):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    assert cclqr("solve", "--out", "~old")[0] == cclqr("export", "~old", "--out", "~/law.h")[0] == 0
+    assert Path("~old/results.json").exists() and Path("home/law.h").exists()
+
+
+def test_an_export_warns_of_its_run_by_any_name_of_the_controller(cclqr):
+    """A link stands for what a file system that ignores case makes of `Controller.json`."""
+    Controller([[1]]).save("controller.json"), Controller([[2]]).save("other.json")
+    Path("results.json").write_text('{"format": 1, "basis": "diverges"}')
+    os.link("controller.json", "alias.json")
+    assert "diverges" in cclqr("export", "alias.json", "--out", "a.h")[2]
+    assert not cclqr("export", "other.json", "--out", "b.h")[2]
+
+
 def test_a_folder_of_a_later_release_is_left_alone(cclqr):
     Path("o").mkdir()
     Path("o", output.MANIFEST).write_text('{"format": 2}')

@@ -22,11 +22,19 @@ def outcome(folder):
     return Path(folder, "controller.json").read_text(), json.loads(Path(folder, "results.json").read_text())["lam"]
 
 
-def interrupt(number):
-    """Start or resume the run in a process of its own, and signal it after it has saved some progress."""
+def ask_to_end(process):
+    """Windows cannot send Ctrl-C to one process alone."""
+    process.send_signal(getattr(signal, "CTRL_BREAK_EVENT", signal.SIGINT))
+
+
+def interrupt(stop):
+    """Start or resume the run in a process of its own, and stop it after it has saved some progress."""
     script, previous = Path(__file__).parents[2] / "scripts" / "train.py", Path("cut", checkpoints.PREVIOUS)
     with subprocess.Popen(
-        [sys.executable, script, *TRAIN[1:], "cut", "--resume"], stderr=subprocess.PIPE, text=True
+        [sys.executable, script, *TRAIN[1:], "cut", "--resume"],
+        stderr=subprocess.PIPE,
+        text=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     ) as process:
         seen = previous.stat().st_mtime_ns if previous.exists() else 0
         deadline = time.monotonic() + 120
@@ -37,7 +45,7 @@ def interrupt(number):
             except FileNotFoundError:
                 pass
             time.sleep(0.005)
-        process.send_signal(number)
+        stop(process)
         errors = process.communicate()[1]
         return process.returncode, errors
 
@@ -45,10 +53,10 @@ def interrupt(number):
 @pytest.mark.slow
 def test_ctrl_c_and_kill_change_nothing(cclqr):
     assert cclqr(*TRAIN, "whole")[0] == 0
-    status, errors = interrupt(signal.SIGINT)
+    status, errors = interrupt(ask_to_end)
     assert status == 130 and "--resume" in errors and "Traceback" not in errors
     assert score("uav", Controller.load("cut")).stable
-    assert interrupt(signal.SIGKILL)[0] == -signal.SIGKILL
+    assert interrupt(subprocess.Popen.kill) == (1 if sys.platform == "win32" else -signal.SIGKILL, "")
     status, out, _ = cclqr(*TRAIN, "cut", "--resume")
     assert status == 0 and "resuming at" in out and outcome("cut") == outcome("whole")
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.errors import InputError, InputWarning
-from cclqr_gym.core.storage import check_format, guessed_characters, read_bytes
+from cclqr_gym.core.storage import check_format, expand_home, guessed_characters, read_bytes
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.definition import FORMAT, Problem
 from cclqr_gym.tables.samples import read_samples
@@ -72,7 +72,7 @@ def load_problem(source: ProblemSource) -> Problem:
 
 def locate(source: str | PathLike[str]) -> Path:
     """The file that a built-in name, a folder or a path stands for."""
-    path = Path(source).expanduser()
+    path = expand_home(source)
     is_own = source in LATER_NAMES and (path.is_file() or any((path / name).is_file() for name in IN_FOLDERS))
     if isinstance(source, str) and source in BUILT_IN and not is_own:
         return BUILT_IN[source]
@@ -163,7 +163,7 @@ def with_recording(value: Any, folder: Path, n: int, names: list[str]) -> Any:
     if "matrix" in noise:
         n, names = check.matrix("noise.matrix", noise["matrix"], n, None).shape[1], []
         check.require_small("noise.matrix", n, "columns")
-    return noise | {"samples": _recording(folder / Path(noise["samples"]).expanduser(), n, names, options)}
+    return noise | {"samples": _recording(folder / expand_home(noise["samples"]), n, names, options)}
 
 
 def _recording(path: Path, size: int, names: list[str], options: dict[str, Any]) -> Array:

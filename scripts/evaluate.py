@@ -136,7 +136,7 @@ def _on_simulator(
     if baselines := [name for name in names if name in BASELINES]:
         raise InputError(f"{baselines[0]} needs a model, which a simulator is not. Give a run of solve or fit instead")
     controllers = [_stored(name, task.task.outline) for name in names]
-    with Simulation(task, args.workers) as simulation:
+    with Simulation(task, args.workers, args.timeout) as simulation:
         simulation.find_operating_input()
         usual = min(max(SIMULATOR_SECONDS * simulation.pool.speed, MIN_SIMULATOR_STEPS), STEPS)
         found = assess(simulation, controllers, args.steps or round_count(usual), args.seed)

@@ -30,6 +30,7 @@ from cclqr_gym.scripts.sweeps.workers import run_jobs
 from cclqr_gym.scripts.training import learners
 
 EVALUATION_STEPS = 200_000
+MAX_RUNS = 100_000  # every result is held in memory, with its curves
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +87,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{agents[0]} trains on a task, so it does not go with --simulator")
     if args.simulator and (designs := [method for method in methods if method not in learners.ALGORITHMS]):
         raise InputError(f"{designs[0]} needs a model, so it does not go with --simulator")
+    if (runs := len(methods) * max(len(args.lam) + len(args.delta), 1) * len(args.seeds)) > MAX_RUNS:
+        raise InputError(f"that grid has {runs:,} runs, but the limit is {MAX_RUNS:,}; split it into several sweeps")
     grid = [
         _job(method, goal, seed, args)
         for method in methods
@@ -99,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
         folder.require_free(["sweep-problem.json", "results.csv", "summary.csv", "summary.png"])
         if isinstance(problem, Problem):  # the results' names are digests of it
             problem = as_stored(folder.path / "sweep-problem.json", problem)
-        results = run_jobs(problem, jobs, folder, args.workers, args.scheduler)
+        results = run_jobs(problem, jobs, folder, args.workers, args.scheduler, args.timeout)
         groups = summary.over_seeds(problem, results)
         with folder.replacing(SWEEP_DRAFT) as draft:
             draft.write("summary.csv", csv_bytes([group.row() for group in groups]))

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out and not args.resume:  # before a slow simulator has taken any steps
         with open_output(args.out) as folder:
             require_room(folder, plant, False, args.overwrite)
-    with Simulation(plant, args.workers) as simulation:
+    with Simulation(plant, args.workers, args.timeout) as simulation:
         simulation.find_operating_input()
         return _run(args, simulation, settings)
 

@@ -1,5 +1,6 @@
 """Someone else's simulator, whose faults become errors that name it."""
 
+import sysconfig
 import traceback
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,16 @@ from cclqr_gym.problem.files.task import Task
 
 # A reading this far out has diverged. Its square still fits a float32, and the next step is unlikely to overflow.
 DIVERGED = 1e12
+# Where the code is that is not the user's: Python's own, the installed packages, and this one.
+LIBRARIES = (*(Path(sysconfig.get_path(each)) for each in ("stdlib", "purelib", "platlib")), Path(__file__).parents[1])
 
 
 class SimulatorError(InputError):
     """The user's simulator failed, or returned something that cannot be used."""
+
+
+class SimulatorTimeout(SimulatorError):
+    """One call of the simulator took longer than the user allows."""
 
 
 def failure(name: str, doing: str, error: BaseException) -> SimulatorError:
@@ -28,8 +35,15 @@ def failure(name: str, doing: str, error: BaseException) -> SimulatorError:
 
 
 def _is_library(filename: str) -> bool:
-    parts = Path(filename).parts
-    return filename.startswith("<") or bool({"site-packages", "importlib"} & {*parts}) or "cclqr_gym" in parts[-3:]
+    return filename.startswith("<") or any(map(Path(filename).is_relative_to, LIBRARIES))
+
+
+def require_no_experiment(task: Task, name: str) -> None:
+    """Left out, a task's parameters would give a verdict on another plant than the one that it states."""
+    if keys := task.experiment.to_dict():
+        raise SimulatorError(
+            f"only an FMU takes the task's {', '.join(keys)}, and {name} is none; set them where it is made"
+        )
 
 
 class CheckedSimulator:

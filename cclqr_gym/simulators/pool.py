@@ -1,103 +1,78 @@
 """Copies of a simulator, each in a process of its own, so that they use the cores and a crash can be reported."""
 
-import tempfile
+import math
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
-from multiprocessing.connection import wait
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib.externals.loky.backend import get_context
 
-from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.normals import generator
-from cclqr_gym.core.processes import ONE_THREAD
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.files.task import Task
 from cclqr_gym.problem.filter import Filter
 
-from .checked import SimulatorError
+from .checked import DIVERGED, SimulatorError, SimulatorTimeout
 from .objective import TaskObjective
+from .process import Watch, Worker, close
 from .sources import is_fmu, short_name
-from .worker import Law, Stretch, serve
+from .worker import Law, Stretch
 
-CLOSING_SECONDS = 2.0  # that a simulator gets to tidy up
 TIMED_STRETCHES = 16  # the latest, whose median leaves out a slow first call
 
 
-class _Worker:
-    """The parent's end of one process."""
+class _RunAtRest:
+    """An FMU's run with no disturbances and no feedback, which is taken only as far as it is asked about.
 
-    def __init__(self, source: str, task: Task) -> None:
-        self.source, self.task = source, task
-        self._start()
+    An FMU does not say why it ends its own run. If this run ends on the very same step, then its time was up, as at
+    the end of its weather. Any other end depends on what the controller did, and so may be the plant's failure.
+    """
 
-    def _start(self) -> None:
-        context = get_context("loky")  # unlike Python's own, it neither forks nor runs the main script again
-        self._folder = tempfile.TemporaryDirectory(prefix="cclqr-", ignore_cleanup_errors=True)
-        self.connection, theirs = context.Pipe()
-        self._process = context.Process(target=serve, args=(theirs,), env=ONE_THREAD)
-        self._process.start()
-        theirs.close()
-        self._resets, self._is_busy = 0, False
-        self.ask("open", self.source, self.task, Path(self._folder.name))
+    def __init__(self, source: str, task: Task, rest: Array, watch: Watch, cwd: Path | None) -> None:
+        self.worker = Worker(source, replace(task, disturbances=(), noise=None), watch, cwd)
+        self._law, self._rest = Law(np.zeros((len(rest), task.outline.n)), None, None), rest
+        self._age, self._is_over, self._has_ended = 0, False, False
 
-    def ask(self, *request: Any) -> None:
-        self._is_busy = True
-        with suppress(OSError):  # `answer` reports a process that has died
-            self.connection.send(request)
-
-    def answer(self) -> Any:
+    def ends_at(self, age: int) -> bool:
         try:
-            result = self.connection.recv()
-        except (EOFError, OSError):
-            self._process.join(CLOSING_SECONDS)
-            status = f"status {code}" if (code := self._process.exitcode or 0) >= 0 else f"signal {-code}"
-            raise SimulatorError(
-                f"the simulator {short_name(self.source)} crashed its process, with {status}"
-            ) from None
-        self._is_busy = False
-        if isinstance(result, InputError):
-            raise result
-        return result
+            if not (self._age or self._is_over):
+                self.worker.answer()
+                self.worker.ask("reset", 0)
+                self.worker.answer()
+            if self._age < age and not self._is_over:
+                pushes = np.tile(self._rest, (age - self._age, 1))
+                self.worker.ask("run", self._law, np.zeros(self._law.K.shape[1]), pushes)
+                stretch = self.worker.answer()
+                self._age, self._is_over, self._has_ended = stretch.age, stretch.ended, _ends_itself(stretch)
+        except SimulatorTimeout:
+            raise
+        except SimulatorError:  # a plant may be unable to run without feedback
+            self._is_over = True
+        return self._has_ended and self._age == age
 
-    def finish_reset(self, seed: int) -> Array:
-        """The answer to a reset. An FMU that leaks, or allows one instance in a process, gets a new process."""
-        try:
-            y = self.answer()
-        except SimulatorError:
-            if not (self._resets and is_fmu(self.source)):
-                raise
-            self.close()
-            self._start()
-            self.answer()
-            self.ask("reset", seed)
-            y = self.answer()
-        self._resets += 1
-        return y
 
-    def close(self) -> None:
-        if not self._is_busy:
-            self.ask("close")
-            with suppress(OSError):
-                self.connection.poll(CLOSING_SECONDS)
-        with suppress(OSError):
-            self._process.terminate()
-        self._process.join(CLOSING_SECONDS)
-        self.connection.close()
-        self._folder.cleanup()
+def _ends_itself(stretch: Stretch) -> bool:
+    """Whether the simulator terminated, where no reading or input had run away."""
+    return stretch.diverged and math.hypot(*stretch.known[-1], *stretch.inputs[-1]) < DIVERGED
 
 
 class SimulatorPool:
-    """`copies` of the simulator that `source` names, on a task. Each resets on the step that ends its episode."""
+    """`copies` of the simulator that `source` names, on a task. Each resets on the step that ends its episode.
 
-    def __init__(self, source: str, task: Task, copies: int, lam: Any = 0.0) -> None:
-        self.name, self._workers = short_name(source), list[_Worker]()
+    They work in `cwd`, or else where this process does, and `watch` times their calls.
+    """
+
+    def __init__(
+        self, source: str, task: Task, copies: int, lam: Any = 0.0, watch: Watch | None = None, cwd: Path | None = None
+    ) -> None:
+        self.name, self.watch, self._workers = short_name(source), watch or Watch(), list[Worker]()
+        self._source, self._cwd = source, cwd
+        self._at_rest: _RunAtRest | None = None
         try:
-            self._workers.extend(_Worker(source, task) for _ in range(copies))
+            self._workers.extend(Worker(source, task, self.watch, cwd) for _ in range(copies))
             self.bounds = [worker.answer() for worker in self._workers][0]
             self.objective = TaskObjective(task, self.bounds, lam)
         except BaseException:
@@ -117,10 +92,13 @@ class SimulatorPool:
 
     def keep(self, copies: int) -> None:
         """End the other copies."""
-        while self.copies > copies:
-            self._workers.pop().close()
+        self._workers, others = self._workers[:copies], self._workers[copies:]
+        close(others)
 
     def close(self) -> None:
+        if self._at_rest is not None:
+            self._workers.append(self._at_rest.worker)
+            self._at_rest = None
         self.keep(0)
 
     def seed(self, seed: Any) -> None:
@@ -160,12 +138,15 @@ class SimulatorPool:
         def go_on(copy: int) -> None:
             if taken[copy] < pushes.shape[1]:
                 self._workers[copy].ask("run", law, self.known[copy], pushes[:, taken[copy] :, copy].T)
-                busy[self._workers[copy].connection] = copy
+                busy[self._workers[copy]] = copy
 
         for copy in range(self.copies):
             go_on(copy)
         while busy:
-            stretch = self._workers[copy := busy.pop(wait(list(busy))[0])].answer()
+            copy = busy.pop(worker := self.watch.first_done(list(busy)))
+            stretch = worker.receive()
+            if self._is_out_of_time(stretch):
+                stretch = replace(stretch, diverged=False)
             self.known[copy], self._before[copy] = stretch.known[-1], stretch.inputs[-1]
             self._paces.append(stretch.seconds / len(stretch.inputs))
             if stretch.ended:
@@ -173,6 +154,14 @@ class SimulatorPool:
             yield copy, taken[copy], stretch
             taken[copy] += len(stretch.inputs)
             go_on(copy)
+
+    def _is_out_of_time(self, stretch: Stretch) -> bool:
+        if not (_ends_itself(stretch) and is_fmu(self._source)):
+            return False
+        if self._at_rest is None:
+            rest = self.objective.outline.operating_input
+            self._at_rest = _RunAtRest(self._source, self.objective.task, rest, self.watch, self._cwd)
+        return self._at_rest.ends_at(stretch.age)
 
     def _restart(self, copies: Any) -> None:
         seeds = {copy: int(self._streams[copy].integers(2**31)) for copy in copies}

@@ -1,5 +1,6 @@
 """From the name of an environment to the thing. This runs the user's code, so a simulator is made in a worker."""
 
+import importlib.machinery
 import importlib.util
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import gymnasium as gym
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.problem.files.task import Task
 
+from .calls import Call, CallRecord
 from .checked import SimulatorError, failure
 
 
@@ -32,12 +34,14 @@ def short_name(source: str) -> str:
     return source if file_of(source) is None else Path(source).name
 
 
-def make_simulator(source: str, task: Task, folder: Path) -> Any:
+def make_simulator(source: str, task: Task, folder: Path, record: CallRecord) -> Any:
     """The environment of `make_env` with no time limit, or that of an FMU, which gets the `folder` to work in."""
     if not is_fmu(source):
+        record.begin(Call.START)
         return _without_time_limit(make_env(source, "simulator", max_episode_steps=-1, disable_env_checker=True))
     from .fmu import FMUEnv
 
+    record.begin(Call.START)  # loading FMPy is no call of the simulator
     with _starting(source, "simulator"):
         return FMUEnv(Path(source).expanduser().resolve(), task, folder)
 
@@ -73,10 +77,13 @@ def _from_file(file: Path, name: str) -> Any:
     if name.lower().endswith(".py"):
         raise SimulatorError(f"name the class or function that makes the simulator, as in {file.name}:NAME")
     sys.path.insert(0, str(file.resolve().parent))  # as for a script, so that it finds the modules beside it
-    spec = importlib.util.spec_from_file_location(file.stem if file.stem not in sys.modules else "_simulator", file)
-    assert spec is not None and spec.loader is not None
+    module_name = file.stem if file.stem not in sys.modules else "_simulator"
+    loader = importlib.machinery.SourceFileLoader(module_name, str(file.absolute()))
+    spec = importlib.util.spec_from_file_location(module_name, loader.path, loader=loader)
+    if spec is None:
+        raise SimulatorError(f"{file.name} cannot be loaded as a module")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    loader.exec_module(module)
     if not callable(make := getattr(module, name, None)):
         own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == spec.name]
         raise SimulatorError(f"{file.name} has no class or function {name!r}; it has {', '.join(own) or 'none'}")

@@ -16,6 +16,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.files.task import Task
 from cclqr_gym.problem.filter import Filter
 
+from .calls import Call, CallRecord
 from .checked import CheckedSimulator
 from .sources import make_simulator, short_name
 
@@ -31,12 +32,16 @@ class Law:
 
 @dataclass(frozen=True)
 class Stretch:
-    """Steps of one episode, as rows: the inputs, and [y; z] after each. The last may have `ended` the episode."""
+    """Steps of one episode, as rows: the inputs, and [y; z] after each. The last may have `ended` the episode.
+
+    `age` counts the episode's steps so far.
+    """
 
     inputs: Array
     known: Array
     ended: bool
     diverged: bool
+    age: int
     seconds: float
 
 
@@ -45,19 +50,24 @@ class Copy:
 
     simulator: CheckedSimulator
 
+    def __init__(self, record: CallRecord) -> None:
+        self.record, self.age = record, 0
+
     def open(self, source: str, task: Task, folder: Path) -> Array:
-        self.simulator = CheckedSimulator(make_simulator(source, task, folder), task, short_name(source))
+        self.simulator = CheckedSimulator(make_simulator(source, task, folder, self.record), task, short_name(source))
         return self.simulator.bounds
 
     def reset(self, seed: int) -> Array:
         # Many simulators draw from these streams and not from their own.
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
+        self.age = 0
+        self.record.begin(Call.RESET)
         return self.simulator.reset(seed)[0]
 
     def run(self, law: Law, known: Array, pushes: Array) -> Stretch:
         """A step for each row of `pushes`, or fewer if the episode ends."""
-        K, memory, step = law.K, law.memory, self.simulator.step
+        K, memory, step, begin, call = law.K, law.memory, self.simulator.step, self.record.begin, Call.STEP
         low, high = (-np.inf, np.inf) if law.limit is None else law.limit
         inputs, states, p = np.empty(pushes.shape), np.empty((len(pushes), len(known))), len(known)
         if memory is not None:
@@ -68,26 +78,33 @@ class Copy:
             inputs[t] = u = u if law.limit is None else np.minimum(np.maximum(u, low), high)
             if memory is not None:
                 states[t, p:] = remember.dot(known) + memory.H.dot(u) + memory.drift
+            begin(call)
             states[t, :p], diverged, ended, _ = step(u)
             known = states[t]
             if ended:
                 break
-        return Stretch(inputs[: t + 1], states[: t + 1], ended, diverged, time.perf_counter() - start)
+        self.age += t + 1
+        return Stretch(inputs[: t + 1], states[: t + 1], ended, diverged, self.age, time.perf_counter() - start)
 
     def close(self) -> None:
+        self.record.begin(Call.CLOSE)
         with suppress(Exception):  # the work is done, whatever becomes of this
             self.simulator.env.close()
 
 
-def serve(connection: Connection) -> None:
+def serve(connection: Connection, parent: int, record: Path, cwd: Path | None) -> None:
     """Answer each request with its result, or with the error for the user."""
-    end_with_parent()
+    end_with_parent(parent)
     os.dup2(2, 1)  # what a simulator prints must not mix with a command's JSON
-    copy = Copy()
+    if cwd is not None:
+        os.chdir(cwd)
+    copy = Copy(CallRecord(record))
     with suppress(EOFError, OSError):
         while True:
             name, *arguments = connection.recv()
             try:
-                connection.send(getattr(copy, name)(*arguments))
+                result = getattr(copy, name)(*arguments)
             except InputError as error:
-                connection.send(error)
+                result = error
+            copy.record.begin(Call.NONE)
+            connection.send(result)

@@ -13,7 +13,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.dynamics import checked_action
 from cclqr_gym.problem.files.task import TaskSource, load_task
 
-from .checked import CheckedSimulator
+from .checked import CheckedSimulator, require_no_experiment
 from .objective import HasObjective, TaskObjective
 
 
@@ -35,6 +35,7 @@ class TaskReward(HasObjective, gym.Wrapper[Array, Array, Any, Any], gym.utils.Re
         gym.utils.RecordConstructorArgs.__init__(self, task=task, lam=lam)
         gym.Wrapper.__init__(self, env)
         loaded, name = load_task(task, simulated=True), type(env.unwrapped).__name__
+        require_no_experiment(loaded, name)
         self._simulator = CheckedSimulator(env, loaded, name)
         self.objective = TaskObjective(loaded, self._simulator.bounds, lam)
         self.observation_space, self.action_space = self.objective.spaces()

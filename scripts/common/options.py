@@ -4,12 +4,14 @@ import argparse
 import re
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
 from cclqr_gym import InputError, InputWarning, Problem, load_problem
 from cclqr_gym.benchmark.registration import CUSTOM
 from cclqr_gym.core import validation as check
+from cclqr_gym.core.processes import most_workers
 from cclqr_gym.envs.evaluation import MAX_STEPS
 from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, locate
 from cclqr_gym.problem.files.task import load_task
@@ -40,7 +42,19 @@ def _not_negative(text: str) -> float:
     return value
 
 
+def _seconds(text: str) -> float:
+    if (value := check.number("it", text)) <= 0:
+        raise InputError(f"it must be a positive number of seconds, but found {text}; leave it out for no limit")
+    return value
+
+
+def _plan_size(limit: str) -> Callable[[str], int]:
+    """A count within that limit of the planner's, which is slow to import and so only when the flag is given."""
+    return _typed(lambda text: check.count("it", text, 1, getattr(import_module("cclqr_gym.baselines.mpc"), limit)))
+
+
 count = _typed(lambda text: check.count("it", text, 1, MAX_STEPS))
+workers = _typed(lambda text: check.count("it", text, 1, most_workers()))
 seed = _typed(lambda text: int(check.within("it", check.count("it", text, 0), 0, 2**32 - 1)))
 whole_number = _typed(lambda text: check.count("it", text, 0, MAX_STEPS))
 probability = _typed(lambda text: check.probability("it", text))
@@ -80,11 +94,20 @@ def add_simulator(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="the plant of the task in --problem: a Gymnasium id, module:id, FILE.py:NAME or an .fmu",
     )
+    parser.add_argument(
+        "--timeout",
+        type=_typed(_seconds),
+        metavar="SECONDS",
+        help="the longest that one call of the simulator may take, such as a reset or a step (default: no limit)",
+    )
 
 
 def add_copies(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--workers", type=count, metavar="N", help="copies of the simulator to run at once (default: one for each core)"
+        "--workers",
+        type=workers,
+        metavar="N",
+        help="copies of the simulator to run at once (default: one for each core)",
     )
 
 
@@ -106,6 +129,8 @@ def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
     The id of one of the benchmark's tasks stands for its problem.
     """
     if args.simulator is None:
+        if args.timeout is not None:
+            raise InputError("--timeout limits one call of a simulator, so it is for --simulator")
         if str(problem).startswith("cclqr/") and not Path(problem).exists():
             names = {id: name for name, id in TASK_IDS.items()}
             problem = BUILT_IN[names[check.choice("task", problem, names)]]
@@ -185,12 +210,18 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
 def add_mpc(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("scenario MPC")
     group.add_argument(
-        "--scenarios", type=count, default=20, metavar="S", help="noise sequences in a plan (default: 20)"
+        "--scenarios",
+        type=_plan_size("MAX_SCENARIOS"),
+        default=20,
+        metavar="S",
+        help="noise sequences in a plan (default: 20)",
     )
-    group.add_argument("--horizon", type=count, default=5, metavar="T", help="steps in a plan (default: 5)")
+    group.add_argument(
+        "--horizon", type=_plan_size("MAX_HORIZON"), default=5, metavar="T", help="steps in a plan (default: 5)"
+    )
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=count, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument("--workers", type=workers, metavar="N", help="local processes (default: one for each core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://127.0.0.1:8786")

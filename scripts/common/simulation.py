@@ -1,7 +1,10 @@
 """The plant of a command that was given `--simulator`: a task, and running copies of the simulator."""
 
 import hashlib
+import sys
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,6 +12,8 @@ import numpy as np
 from cclqr_gym import InputError, InputWarning, Problem
 from cclqr_gym.core.formatting import numbers
 from cclqr_gym.problem.files.task import Task
+from cclqr_gym.simulators.calls import Call, SlowCall
+from cclqr_gym.simulators.checked import require_no_experiment
 from cclqr_gym.simulators.sources import file_of, is_fmu, short_name
 
 if TYPE_CHECKING:
@@ -21,6 +26,8 @@ class SimulatedTask:
     """A task with the source of its simulator, which only the command line gives. Nothing runs until it is opened."""
 
     def __init__(self, source: str, task: Task) -> None:
+        if not is_fmu(source):
+            require_no_experiment(task, short_name(source))
         self.source, self.task, outline = source, task, task.outline
         self.name, self.deltas, self.constraints = outline.name, outline.deltas, outline.constraints
         self.integral, self.simulator = task.integral, short_name(source)
@@ -38,16 +45,42 @@ class SimulatedTask:
         return hashlib.sha256(file.read_bytes()).hexdigest() if file is not None and file.is_file() else ""
 
 
-class Simulation(SimulatedTask):
-    """The same, with its worker processes. `steps` counts those that found the operating input."""
+def to_stderr(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
-    def __init__(self, simulated: SimulatedTask, workers: int | None) -> None:
+
+class SlowCallLines:
+    """Gives `say` a line for a slow call, and another each time that one of its kind has taken twice as long."""
+
+    def __init__(self, say: Callable[[str], None], timeout: float | None) -> None:
+        self._say, self._due = say, dict[Call, float]()
+        self._ending = " (--timeout would limit it)" if timeout is None else f" (the timeout is {timeout:g} s)"
+
+    def __call__(self, slow: SlowCall | None) -> None:
+        if slow is not None and slow.seconds >= self._due.get(slow.call, 0):
+            self._due[slow.call] = 2 * slow.seconds
+            self._say(f"{slow}; it may be cut short" if slow.call is Call.CLOSE else f"{slow}{self._ending}")
+
+
+class Simulation(SimulatedTask):
+    """The same, with its worker processes, which work in `cwd`. `steps` counts those that found the operating input."""
+
+    def __init__(
+        self,
+        simulated: SimulatedTask,
+        workers: int | None,
+        timeout: float | None = None,
+        say: Callable[[str], None] = to_stderr,
+        cwd: Path | None = None,
+    ) -> None:
         from joblib import cpu_count
 
         from cclqr_gym.simulators.pool import SimulatorPool
+        from cclqr_gym.simulators.process import Watch
 
         super().__init__(simulated.source, simulated.task)
-        self.pool = SimulatorPool(self.source, self.task, workers or min(cpu_count(), MAX_WORKERS))
+        copies, watch = workers or min(cpu_count(), MAX_WORKERS), Watch(timeout, SlowCallLines(say, timeout))
+        self.pool = SimulatorPool(self.source, self.task, copies, watch=watch, cwd=cwd)
         self.steps, self.notes = 0, list[str]()
 
     def __enter__(self) -> Self:

@@ -5,22 +5,26 @@ import json
 import threading
 import time
 import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
 from importlib.metadata import version
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 from threadpoolctl import threadpool_limits
 
-from cclqr_gym import Controller, InputWarning, Problem, evaluate, load_problem, solve
+from cclqr_gym import Controller, InputError, InputWarning, Problem, evaluate, load_problem, solve
 from cclqr_gym.core.storage import plain
 from cclqr_gym.envs.evaluation import Evaluation
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.scripts.common.performance import lqr
-from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation
+from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation, to_stderr
 from cclqr_gym.scripts.training import learners
 from cclqr_gym.scripts.training.outcome import FIGURES_SHARE, PICTURE_STEPS, outcome
+from cclqr_gym.simulators.checked import SimulatorTimeout
 
-from . import stock
+from . import shipping, stock
 
 FORMAT = 1
 FIRST_RELEASE = "0.1.0"  # it is part of every job's name, and its results do not say which release they are from
@@ -67,10 +71,29 @@ class Job(BaseModel):
         return " ".join([self.method, *words, f"seed {self.seed}"])
 
 
-def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[str, Any]:
+class Launch(NamedTuple):
+    """How a worker runs a simulator. `code` is the digest of the user's own, and `say` reaches their console."""
+
+    code: str
+    timeout: float | None = None
+    say: Callable[[str], None] = to_stderr
+
+
+class CannotStart(InputError):
+    """The simulator or its task is wrong, whatever the job."""
+
+
+def run_job(
+    problem: dict[str, Any],
+    job: dict[str, Any],
+    release: str,
+    launch: Launch | None = None,
+    parcel: shipping.Parcel | None = None,
+) -> dict[str, Any]:
     """The job's result, or {"error": ...}: one failure must not end a sweep.
 
-    For a simulator, `problem` has its source, from the command line, beside the task.
+    For a simulator, which has a `launch`, `problem` has its source beside the task, and on a cluster the `parcel` has
+    its files.
     """
     try:
         if release != version("cclqr-gym"):
@@ -81,17 +104,16 @@ def run_job(problem: dict[str, Any], job: dict[str, Any], release: str) -> dict[
             torch.set_num_threads(1)
         with _ONE_AT_A_TIME, threadpool_limits(1):
             start, checked = time.monotonic(), Job(**job)
-            if "simulator" in problem:
-                result = _on_simulator(
-                    SimulatedTask(problem["simulator"], load_task(problem["task"], simulated=True)), checked
-                )
+            if launch is not None:
+                result = _on_simulator(problem, checked, launch, parcel) | {"code": launch.code}
             else:
                 result = _result(load_problem(problem).with_delta(checked.delta), checked)
             return plain(
                 {"format": FORMAT, "release": release, "job": job, "seconds": time.monotonic() - start} | result
             )
     except Exception as error:
-        return {"error": str(error) or type(error).__name__}
+        is_bad_input = isinstance(error, CannotStart | SimulatorTimeout)
+        return {"error": str(error) or type(error).__name__, "is_bad_input": is_bad_input}
 
 
 def on_test_data(problem: Problem, controller: Controller) -> Evaluation:
@@ -129,14 +151,21 @@ def _result(problem: Problem, job: Job) -> dict[str, Any]:
     return result | {"controller": policy.to_dict()}
 
 
-def _on_simulator(task: SimulatedTask, job: Job) -> dict[str, Any]:
+def _on_simulator(problem: dict[str, Any], job: Job, launch: Launch, parcel: shipping.Parcel | None) -> dict[str, Any]:
     """On one copy, since the jobs share the cores. By default a fifth of the steps of learning judge the result."""
     from cclqr_gym.scripts.common.assessment import assess
 
-    with (
-        warnings.catch_warnings(action="ignore", category=InputWarning),
-        Simulation(task.with_delta(job.delta), 1) as plant,
-    ):
+    with warnings.catch_warnings(action="ignore", category=InputWarning), ExitStack() as stack:
+        source, cwd = stack.enter_context(shipping.unpacked(parcel)) if parcel else (problem["simulator"], Path.cwd())
+        task = SimulatedTask(source, load_task(problem["task"], job.delta, simulated=True))
+        try:
+            if shipping.code_digest(source, cwd) != launch.code:
+                remedy = "Install the same on every worker" if parcel else "It has changed since the sweep began"
+                raise InputError(f"this worker's {task.simulator} is not the one that the sweep has. {remedy}")
+            plant = Simulation(task, 1, launch.timeout, lambda line: launch.say(f"{job}: {line}"), cwd)
+        except InputError as error:
+            raise CannotStart(str(error)) from None
+        stack.enter_context(plant)
         plant.find_operating_input()
         settings = job.settings().checked(plant).at_speed(plant.pool.speed)
         controller, result = _learn(plant, job, settings)

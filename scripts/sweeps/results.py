@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from cclqr_gym import InfeasibleError
+from cclqr_gym import InfeasibleError, InputError
 from cclqr_gym.core.formatting import numbers
 from cclqr_gym.scripts.common.performance import ABOVE_DELTA, MET, MISSED, UNCONFIRMED, delta_status
 
 
 def require_no_failures(results: list[dict[str, Any]]) -> None:
     if failed := [result for result in results if "error" in result]:
-        raise InfeasibleError(
+        bad_input = [result for result in failed if result.get("is_bad_input")]
+        raise (InputError if bad_input else InfeasibleError)(
             f"{len(failed)} of {len(results)} runs failed; the same command tries them again. "
-            f"The first: {failed[0]['error']}"
+            f"{'One' if bad_input else 'The first'}: {(bad_input or failed)[0]['error']}"
         )
 
 

@@ -1,5 +1,8 @@
 """Run the jobs that are missing from a folder, on this machine's cores or on a Dask cluster."""
 
+import os
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from importlib.metadata import version
@@ -9,12 +12,15 @@ from typing import Any
 from joblib.externals import loky
 
 from cclqr_gym import InputError, Problem
-from cclqr_gym.core.processes import ONE_THREAD, end_with_parent
+from cclqr_gym.core.processes import ONE_THREAD, end_with_parent, most_workers
 from cclqr_gym.core.storage import plain, read_json, write_json
 from cclqr_gym.scripts.common.simulation import SimulatedTask
 from cclqr_gym.scripts.runs.output import OutputFolder
 
-from .jobs import FIRST_RELEASE, FORMAT, Job, run_job
+from . import shipping
+from .jobs import FIRST_RELEASE, FORMAT, Job, Launch, run_job
+
+LISTED = 8  # of the files that are sent
 
 Tasks = dict[str, tuple[Any, ...]]
 Finished = Iterator[tuple[str, dict[str, Any]]]
@@ -26,6 +32,7 @@ def run_jobs(
     output: OutputFolder,
     workers: int | None,
     scheduler: str | None,
+    timeout: float | None = None,
 ) -> list[dict[str, Any]]:
     """Each job's result, in order. Results are stored as they arrive. Failures are not, and so are tried again.
 
@@ -33,18 +40,22 @@ def run_jobs(
     """
     folder = output.path / "results"
     output.require_folders([folder.name])
-    content = plain(problem.to_dict())
+    content, launch = plain(problem.to_dict()), None
     if isinstance(problem, SimulatedTask):
         content = {"task": content, "simulator": problem.source, "digest": problem.digest()}
+        launch = Launch(shipping.code_digest(problem.source, Path.cwd()), timeout)
+        launch = launch._replace(say=_to_client) if scheduler else launch
     keys = [job.key(content) for job in jobs]
     named = dict(zip(keys, jobs, strict=True))
-    results = {key: found for key in named if (found := _stored(folder / f"{key}.json"))}
-    tasks = {key: (content, job.model_dump(), version("cclqr-gym")) for key, job in named.items() if key not in results}
+    results = {key: found for key in named if (found := _stored(folder / f"{key}.json", launch))}
+    missing = [key for key in named if key not in results]
+    tasks = {key: (content, named[key].model_dump(), version("cclqr-gym"), launch) for key in missing}
     print(f"{len(named)} runs: {len(results)} done before, {len(tasks)} to do", flush=True)
     if older := sorted({found.get("release", FIRST_RELEASE) for found in results.values()} - {version("cclqr-gym")}):
         print(f"Note: results of release {', '.join(older)} are kept as they are. A new --out runs them again.")
     if tasks:
-        for key, result in _on_cluster(tasks, scheduler) if scheduler else _locally(tasks, workers):
+        source = problem.source if isinstance(problem, SimulatedTask) else None
+        for key, result in _on_cluster(tasks, scheduler, source) if scheduler else _locally(tasks, workers):
             results[key] = result
             if "error" not in result:
                 write_json(folder / f"{key}.json", result)
@@ -56,18 +67,20 @@ def run_jobs(
     ]
 
 
-def _stored(path: Path) -> dict[str, Any] | None:
+def _stored(path: Path, launch: Launch | None) -> dict[str, Any] | None:
+    """The result there, unless it says that it is of other code. Its name covers only the simulator's own file."""
     try:
-        return read_json(path, FORMAT, ("simulated",))
+        found = read_json(path, FORMAT, ("simulated",))
     except InputError:  # missing or damaged: either way it has to be run
         return None
+    return found if launch is None or found.get("code", launch.code) == launch.code else None
 
 
 def _locally(tasks: Tasks, workers: int | None) -> Finished:
     def pooled(keys: list[str], size: int) -> Finished:
         # Not joblib.Parallel: with one worker it runs the jobs in this process, which a job could then kill.
         # Nor loky's reusable pool, which can miss the death of a worker that it has just started again.
-        pool = loky.ProcessPoolExecutor(size, env=ONE_THREAD, initializer=end_with_parent)
+        pool = loky.ProcessPoolExecutor(size, env=ONE_THREAD, initializer=end_with_parent, initargs=(os.getpid(),))
         futures = {pool.submit(run_job, *tasks[key]): key for key in keys}
         try:
             for future in loky.as_completed(futures):
@@ -77,7 +90,7 @@ def _locally(tasks: Tasks, workers: int | None) -> Finished:
 
     left = list(tasks)
     try:
-        for key, result in pooled(list(left), min(workers or loky.cpu_count(), len(left))):
+        for key, result in pooled(list(left), min(workers or loky.cpu_count(), most_workers(), len(left))):
             left.remove(key)
             yield key, result
     except BrokenExecutor:
@@ -89,7 +102,23 @@ def _locally(tasks: Tasks, workers: int | None) -> Finished:
                 yield key, {"error": "its process died; it may have run out of memory"}
 
 
-def _on_cluster(tasks: Tasks, scheduler: str) -> Finished:
+def _to_client(line: str) -> None:
+    import distributed
+
+    distributed.print(line, file=sys.stderr, flush=True)
+
+
+def _send(client: Any, source: str) -> Any:
+    """The parcel of a simulator, as the result of a task: unlike scattered data, that outlasts a worker's death."""
+    parcel = shipping.pack(source)
+    if names := sorted(Path(path).name for path in parcel.files):
+        more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+        print(f"sending {', '.join(names[:LISTED])}{more} to the workers", flush=True)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Dask advises scattering what is large
+        return client.submit(shipping.Parcel, *parcel, pure=False)
+
+
+def _on_cluster(tasks: Tasks, scheduler: str, source: str | None) -> Finished:
     try:
         from distributed import Client, as_completed
     except ImportError:
@@ -103,7 +132,8 @@ def _on_cluster(tasks: Tasks, scheduler: str) -> Finished:
     with client:
         if not client.nthreads():
             print("waiting for a worker to join", flush=True)
-        futures = {client.submit(run_job, *task, pure=False): key for key, task in tasks.items()}
+        parcel = None if source is None else _send(client, source)
+        futures = {client.submit(run_job, *task, parcel, pure=False): key for key, task in tasks.items()}
         for future in as_completed(futures, loop=client.loop):
             try:
                 yield futures[future], future.result()

@@ -2,6 +2,8 @@
 
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
@@ -10,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from cclqr_gym.core.formatting import duration, numbers, percent
 from cclqr_gym.scripts.runs import checkpoints
+from cclqr_gym.simulators.calls import SlowCall
 from cclqr_gym.simulators.pool import SimulatorPool
 
 from .curves import Curves, cost_and_risk
@@ -27,7 +30,7 @@ CHECKS, MIN_CHECKED = 2.5, 10_000  # the checks take about this multiple of the 
 class ProgressCallback(BaseCallback):
     """Shows a bar on a terminal, or a line for each fifth of the run elsewhere, and saves between updates.
 
-    With the `pool` of a simulator it shows the time left too.
+    With the `pool` of a simulator it shows the time left too, and any call that is slow.
     """
 
     def __init__(self, folder: Path, curves: Curves, settings: Settings, pool: SimulatorPool | None) -> None:
@@ -35,12 +38,29 @@ class ProgressCallback(BaseCallback):
         self.folder, self.curves, self.pool = folder, curves, pool
         self.total = total = settings.budget()
         self.most_checks = settings.test_steps or CHECKS * max(total, MIN_CHECKED)
-        columns = BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn()
+        columns = BarColumn(20), TextColumn("{task.fields[status]}", markup=False), TimeElapsedColumn()
         self.progress = Progress(*columns, console=Console(), transient=True, disable=not Console().is_terminal)
-        self._task = self.progress.add_task("starting (the first run compiles for a few seconds)", total=total)
+        self._status = "starting (the first run compiles for a few seconds)"
+        self._task = self.progress.add_task("", total=total, status=self._status)
         self._next_save, self._next_line = 0.0, total / LINES
         self._unprinted = ""  # the latest line, for a run that ends before its first is due
         self._marks: deque[tuple[float, int]] = deque(maxlen=TIMED_UPDATES)
+
+    @contextmanager
+    def displayed(self) -> Iterator[None]:
+        """While there is a bar, a slow call is named on it, and not in lines of its own."""
+        with self.progress:
+            if self.pool is None or self.progress.disable:
+                yield
+                return
+            before, self.pool.watch.show = self.pool.watch.show, self._show
+            try:
+                yield
+            finally:
+                self.pool.watch.show = before
+
+    def _show(self, slow: SlowCall | None = None) -> None:
+        self.progress.update(self._task, status=str(slow or self._status), refresh=slow is not None)
 
     def _on_step(self) -> bool:
         return True
@@ -61,7 +81,8 @@ class ProgressCallback(BaseCallback):
         status += "  (not converged yet)" if steps > OVERTIME * self.total else ""
         if self.pool is not None and steps < self.total:
             status += f"  about {duration((self.total - steps) / self._speed(steps, self.pool))} left"
-        self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), description=status)
+        self._status = status
+        self.progress.update(self._task, completed=steps, total=max(self.total, 1.01 * steps), status=status)
         self._unprinted = status if steps < self.total / LINES else ""
         if self.progress.disable and steps >= self._next_line:
             print(status, flush=True)
@@ -81,4 +102,5 @@ class ProgressCallback(BaseCallback):
             status += f", for up to about {duration(self.most_checks / self.pool.speed)}"
             if self.progress.disable:
                 print(status, flush=True)
-        self.progress.update(self._task, description=status)
+        self._status = status
+        self._show()

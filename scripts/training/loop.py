@@ -16,7 +16,7 @@ from cclqr_gym.core.storage import json_bytes
 from cclqr_gym.scripts.common.simulation import Simulation
 from cclqr_gym.scripts.runs import checkpoints, run_folder
 from cclqr_gym.scripts.runs.output import OutputFolder
-from cclqr_gym.simulators.checked import SimulatorError
+from cclqr_gym.simulators.checked import SimulatorError, SimulatorTimeout
 
 from . import learners
 from .outcome import Outcome, delivered, outcome
@@ -63,7 +63,7 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
     callback, start = ProgressCallback(folder.path, curves, settings, pool), time.monotonic()
     try:
         # One thread is fastest on matrices this small, and makes the result independent of the core count.
-        with _Interruptible(), callback.progress, threadpool_limits(1):
+        with _Interruptible(), callback.displayed(), threadpool_limits(1):
             model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
             seconds = time.monotonic() - start
             painter.begin(delivered(problem, model), curves.for_picture())
@@ -78,7 +78,8 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
                 lambda: painter.picture() or _picture(problem, found, curves.for_picture()),
             )
     except SimulatorError as error:
-        raise SimulatorError(f"{error}. Mend it, and repeat the command with --resume to go on") from None
+        remedy = "Mend it or allow more time" if isinstance(error, SimulatorTimeout) else "Mend it"
+        raise type(error)(f"{error}. {remedy}, and repeat the command with --resume to go on") from None
     except KeyboardInterrupt:
         if not curves.rows:
             print("interrupted before the first update", file=sys.stderr)

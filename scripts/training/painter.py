@@ -23,7 +23,7 @@ class Painter:
             with suppress(OSError):
                 pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__], env=ONE_THREAD | os.environ, **pipes
+                    [sys.executable, "-P", "-m", __name__, str(os.getpid())], env=ONE_THREAD | os.environ, **pipes
                 )
             self._send(problem)
 
@@ -56,7 +56,7 @@ def _write(pipe: IO[bytes], message: Any) -> None:
 
 
 def _paint() -> None:
-    end_with_parent()
+    end_with_parent(int(sys.argv[1]))
     problem = pickle.load(sys.stdin.buffer)
     from cclqr_gym.core.figures import render
     from cclqr_gym.scripts.runs.summary import summary

@@ -1,7 +1,14 @@
 import json
 
 import pytest
+from compiled import build
 from plants import PLANTS, TASK
+
+
+@pytest.fixture(scope="session")
+def compiled(tmp_path_factory):
+    """The FMUs of `plant.c`, by their version of FMI."""
+    return build(tmp_path_factory.mktemp("compiled"))
 
 
 @pytest.fixture

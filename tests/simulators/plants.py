@@ -2,6 +2,10 @@
 
 import os
 import random
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -154,6 +158,38 @@ class Fragile(Plain):
     def noise(self):
         if self.total > self.most:
             raise ZeroDivisionError("no flow")
+        return super().noise()
+
+
+class Hanging(Plain):
+    """It hangs in the call that the file `hang` names, deaf to SIGTERM, and beside a program that it has started."""
+
+    def __init__(self):
+        self.call, _, self.after = (Path("hang").read_text() if Path("hang").exists() else "").partition(" ")
+        self.enter("start")
+
+    def enter(self, call):
+        if call == self.call and self.total >= int(self.after or 0):
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            solver = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            Path("hung").write_text(f"{os.getpid()} {solver.pid}")
+            time.sleep(600)
+
+    def reset(self, **options):
+        self.enter("reset")
+        return super().reset(**options)
+
+    def step(self, action):
+        self.enter("step")
+        return super().step(action)
+
+    def close(self):
+        self.enter("close")
+
+
+class Leisurely(Plain):
+    def noise(self):
+        time.sleep(0.01)
         return super().noise()
 
 

@@ -1,7 +1,8 @@
 """A task: a problem file without A and B, whose names are a log's columns or a simulator's signals."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,22 @@ from .loading import OPTIONAL_KEYS, build_from, locate, with_recording
 
 REQUIRED_KEYS = ("inputs", "Q", "R", "constraints")
 MODEL_KEYS = ("A", "B", "noise", "continuous", "C", "sensor_noise", "late_B")
+FMU_KEYS = ("parameters", "start_time", "stop_time")
 
 TaskSource = str | PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """How an FMU is set up. Only the FMU knows its variables' types, so the values are as the file has them."""
+
+    parameters: dict[str, Any] = field(default_factory=dict)
+    start_time: float | None = None
+    stop_time: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the task states."""
+        return {key: value for key, value in asdict(self).items() if value not in (None, {})}
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,7 @@ class Task:
     integral: dict[str, float]
     noise: Noise | None
     notes: tuple[str, ...]
+    experiment: Experiment
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -61,7 +77,7 @@ class Task:
         content |= {key: value.tolist() for key, value in stated.items() if value is not None}
         more = {"disturbances": list(self.disturbances), "integral": self.integral}
         more["noise"] = {} if self.noise is None else self.noise.to_dict()
-        return content | {key: value for key, value in more.items() if value}
+        return content | {key: value for key, value in more.items() if value} | self.experiment.to_dict()
 
 
 def load_task(source: TaskSource, delta: Any = None, *, simulated: bool = False) -> Task:
@@ -79,7 +95,7 @@ def load_task(source: TaskSource, delta: Any = None, *, simulated: bool = False)
 
 def _build(content: Mapping[str, Any], path: Path, simulated: bool) -> Task:
     check_format("the task", content.get("format", FORMAT), FORMAT)
-    optional = [key for key in (*OPTIONAL_KEYS, *MODEL_KEYS, "disturbances") if key not in REQUIRED_KEYS]
+    optional = [key for key in (*OPTIONAL_KEYS, *MODEL_KEYS, *FMU_KEYS, "disturbances") if key not in REQUIRED_KEYS]
     table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
     table.setdefault("name", path.stem)
     table.pop("format", None)
@@ -87,12 +103,18 @@ def _build(content: Mapping[str, Any], path: Path, simulated: bool) -> Task:
     inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("inputs", "disturbances"))
     if not states or not inputs:
         raise InputError("states and inputs must each name at least one signal")
+    if twice := [name for name in inputs if name in disturbances]:
+        raise InputError(f"{twice[0]!r} is in both inputs and disturbances, so no controller could move it; keep one")
     if simulated and disturbances and "noise" in table:
         law = with_recording(table.pop("noise"), path.parent, len(disturbances), list(disturbances))
         noise = as_noise(law, len(disturbances), "disturbances")
     ignored = [key for key in MODEL_KEYS if table.pop(key, None) is not None]
     instead = "the simulator is the plant" if simulated else "the model comes from the log"
     notes = [f"the task's {', '.join(ignored)} are ignored: {instead}"] * bool(ignored)
+    experiment = _experiment(table)
+    if not simulated and (unused := experiment.to_dict()):
+        notes.append(f"the task's {', '.join(unused)} are ignored: they are for an FMU")
+        experiment = Experiment()
     n, m = len(states), len(inputs)
     target, rest, gain = (table.pop(key, None) for key in ("target", "operating_input", "initial_gain"))
     delay, integral = table.pop("delay", None), table.pop("integral", None)
@@ -121,7 +143,38 @@ def _build(content: Mapping[str, Any], path: Path, simulated: bool) -> Task:
         integral_weights(integral, states),
         noise,
         tuple(notes),
+        experiment,
     )
+
+
+def _experiment(table: dict[str, Any]) -> Experiment:
+    """It takes its keys out of the table."""
+    start, stop = (check.number(key, table.pop(key)) if key in table else None for key in ("start_time", "stop_time"))
+    if stop is not None and stop <= (start or 0):
+        raise InputError(f"stop_time must be after start_time, which is {start or 0:g}, but found {stop:g}")
+    if not isinstance(given := table.pop("parameters", {}), Mapping):
+        raise InputError(f"parameters must be a table of names and values, but found {check.brief(given)}")
+    parameters: dict[str, Any] = {}
+    for name, value in _dotted(given, ""):
+        if name in parameters:
+            raise InputError(f"parameters gives {name} twice; keep one")
+        parameters[name] = _parameter(f"the parameter {name!r}", value)
+    return Experiment(parameters, start, stop)
+
+
+def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    """Modelica's names have dots, and TOML reads `tank.area = 2` as a table in a table."""
+    for key, value in table.items():
+        name = prefix + str(key).strip()
+        yield from _dotted(value, f"{name}.") if isinstance(value, Mapping) else [(name, value)]
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_parameter(name, each) for each in value]
+    return value if isinstance(value, str | int) else check.number(name, value)
 
 
 def whole_steps(delay: Any, m: int) -> Array:
@@ -149,6 +202,8 @@ def _respelt(entry: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> An
     result = dict(entry)
     for key, value in entry.items():
         known = {"state": states, "output": states, "input": inputs, "rate": inputs}.get(str(key).lower(), ())
+        if re.search(r"\[[\d\s,]+\]$", str(value)):  # the entry of an array, whose index is no unit to leave out
+            known = tuple(name for name in known if name.endswith("]"))
         if len(found := matches(str(value), known)) == 1:
             result[key] = known[found[0]]
     return result

@@ -82,10 +82,10 @@ class ExactReference:
     def scalars(self, controller: Controller, *, may_skip: bool = True) -> dict[str, Any]:
         """The `exact/` curves, as far as they are exact. With `may_skip`, a slow integral is not taken every time."""
         radius = {"exact/spectral_radius": self.spectral_radius(controller.K, controller.filter)}
-        if (start := time.monotonic()) < self._next_score and may_skip:
+        if (start := time.perf_counter()) < self._next_score and may_skip:
             return radius
         found = score(self.problem, controller)
-        if (seconds := time.monotonic() - start) > SLOW_SECONDS and not isinstance(self.problem.noise, Gaussian):
+        if (seconds := time.perf_counter() - start) > SLOW_SECONDS and not isinstance(self.problem.noise, Gaussian):
             self._next_score = start + seconds / SCORING_SHARE
         return radius | {f"exact/{name}": value for name, value in self._figures(controller, found).items()}
 

@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from cclqr_gym.core.errors import InputError
+from cclqr_gym.core.storage import expand_home
 from cclqr_gym.problem.files.task import Task
 
 from .calls import Call, CallRecord
@@ -20,9 +21,9 @@ from .checked import SimulatorError, failure
 def file_of(source: str) -> Path | None:
     """The FMU or the Python file that a source names, if it names one."""
     if is_fmu(source) or source.lower().endswith(".py"):
-        return Path(source).expanduser()
+        return expand_home(source)
     path = source.rpartition(":")[0]
-    return Path(path).expanduser() if path.lower().endswith(".py") else None
+    return expand_home(path) if path.lower().endswith(".py") else None
 
 
 def is_fmu(source: str) -> bool:
@@ -43,7 +44,7 @@ def make_simulator(source: str, task: Task, folder: Path, record: CallRecord) ->
 
     record.begin(Call.START)  # loading FMPy is no call of the simulator
     with _starting(source, "simulator"):
-        return FMUEnv(Path(source).expanduser().resolve(), task, folder)
+        return FMUEnv(expand_home(source).resolve(), task, folder)
 
 
 def make_env(source: str, noun: str = "environment", **options: Any) -> Any:

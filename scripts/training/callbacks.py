@@ -3,13 +3,14 @@
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from stable_baselines3.common.callbacks import BaseCallback
 
+from cclqr_gym.core.errors import FileInUseError
 from cclqr_gym.core.formatting import duration, numbers, percent
 from cclqr_gym.scripts.runs import checkpoints
 from cclqr_gym.simulators.calls import SlowCall
@@ -67,7 +68,8 @@ class ProgressCallback(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         if (start := time.monotonic()) >= self._next_save:
-            checkpoints.save(self.folder, self.model, self.curves.rows)
+            with suppress(FileInUseError):  # as under a backup. The one before is still there, and another will follow
+                checkpoints.save(self.folder, self.model, self.curves.rows)
             self._next_save = start + max(CHECKPOINT_SECONDS, (time.monotonic() - start) / CHECKPOINT_SHARE)
 
     def _on_rollout_end(self) -> None:
@@ -90,7 +92,7 @@ class ProgressCallback(BaseCallback):
 
     def _speed(self, steps: int, pool: SimulatorPool) -> float:
         """That of the latest updates, once they are long enough for the learner's own work not to dominate."""
-        self._marks.append((time.monotonic(), steps))
+        self._marks.append((time.perf_counter(), steps))  # Windows' monotonic clock can stand still for 16 ms
         (then, before), now = self._marks[0], self._marks[-1][0]
         return (steps - before) / (now - then) if steps - before > TIMED_SHARE * self.total else pool.speed
 

@@ -120,7 +120,9 @@ class _Interruptible:
 
     def __enter__(self) -> None:
         self.received = False
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        # Windows sends no SIGTERM. Ctrl-Break is how one program asks another to end there.
+        stops = signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)
+        numbers = set(stops) if threading.current_thread() is threading.main_thread() else ()
         self.before = {number: signal.signal(number, self._interrupt) for number in numbers}
 
     def __exit__(self, *error: Any) -> None:

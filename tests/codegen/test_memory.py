@@ -42,6 +42,7 @@ def test_the_run_saturates_but_not_always():
     np.testing.assert_allclose(EXPECTED[RESTART], HELD)
 
 
+@pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="GCC is not installed")
 def test_c(tmp_path):
     export(CONTROLLER, tmp_path / "drone.h")
     (tmp_path / "main.c").write_text("""#include "drone.h"

@@ -13,7 +13,8 @@ from cclqr_gym import Controller
 from cclqr_gym.core import storage
 from cclqr_gym.core.errors import FileInUseError
 from cclqr_gym.scripts import cli
-from cclqr_gym.scripts.runs import output, run_folder
+from cclqr_gym.scripts.runs import checkpoints, output, run_folder
+from cclqr_gym.scripts.training import callbacks
 
 TRAIN = ("train", "--lam", 10, "--steps", 1e5, "--out", "o")
 
@@ -75,6 +76,15 @@ def test_a_file_that_stays_open_is_named_and_the_new_files_wait(tmp_path, in_use
             "table.csv": b"new",
             "results.json": b"new",
         }
+
+
+@pytest.mark.slow
+def test_training_goes_on_while_its_checkpoint_is_open(cclqr, in_use, monkeypatch):
+    monkeypatch.setattr(callbacks, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(callbacks, "CHECKPOINT_SHARE", 1e9)
+    refusals = iter(range(1 + len(storage.PAUSES)))  # all the tries at one checkpoint
+    in_use(lambda path: path.name == checkpoints.LATEST and next(refusals, None) is not None)
+    assert cclqr(*TRAIN)[0] == 0 and not list(refusals)
 
 
 @pytest.mark.skipif(sys.platform != "win32", reason="only Windows refuses to replace an open file")

@@ -71,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    options.require_small_plan(args)
     names = [
         name
         if Path(name).exists() or Path(name).suffix or Path(name).name != name

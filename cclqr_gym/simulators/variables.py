@@ -22,18 +22,21 @@ _ENTRY = re.compile(r"(.*?)\s*\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]")
 
 @dataclass(frozen=True)
 class Entry:
-    """A scalar variable, or the entry at `index` of an array of that `size`. `kind` ends its FMI functions' names."""
+    """A scalar variable, or the entry at `index` of an array of that `size`.
+
+    The FMU knows the variable by its `slot`, which its aliases share: a kind, and a value reference.
+    """
 
     name: str
     variable: Any
-    kind: str
+    slot: tuple[str, int]
     index: int
     size: int
 
     @property
-    def slot(self) -> tuple[str, int]:
-        """What the FMU knows the variable by, and so what its aliases share."""
-        return self.kind, self.variable.valueReference
+    def kind(self) -> str:
+        """The end of the names of the functions that set and get it."""
+        return self.slot[0]
 
     def bounds(self) -> tuple[float, float]:
         variable = self.variable
@@ -111,9 +114,15 @@ class Variables:
             first, last = _indexed(variable.name, [1] * len(shape)), _indexed(variable.name, shape)
             what = f"an array, whose entries are {first} to {last}" if shape else "a single value"
             raise SimulatorError(f"{name!r} does not fit {self._name}: {variable.name!r} is {what}")
-        kind = variable.type if variable.type != "Enumeration" else "Integer" if self._is_fmi2 else "Int64"
+        if causality != "output":  # of several aliases only one says that it can be set
+            aliases = (each for each in self._variables.values() if self._slot(each) == self._slot(variable))
+            variable = next((each for each in (variable, *aliases) if _has_start(each)), variable)
         index = int(np.ravel_multi_index([i - 1 for i in place], shape)) if shape else 0
-        return Entry(name, variable, kind, index, math.prod(shape))
+        return Entry(name, variable, self._slot(variable), index, math.prod(shape))
+
+    def _slot(self, variable: Any) -> tuple[str, int]:
+        kind = variable.type if variable.type != "Enumeration" else "Integer" if self._is_fmi2 else "Int64"
+        return kind, variable.valueReference
 
     def _hint(self, name: str, causality: str) -> str:
         fitting = [known for known, variable in self._variables.items() if variable.causality == causality]
@@ -169,10 +178,8 @@ class Variables:
                 seen[entry.slot, entry.index] = mention
 
     def _settable(self, entry: Entry) -> Entry:
-        variable = entry.variable
-        has_start = variable.initial in ("exact", "approx") and variable.variability != "constant"
-        if variable.causality != "input" and not has_start:
-            why = "is a constant" if variable.variability == "constant" else "is computed by the FMU"
+        if not _has_start(entry.variable):
+            why = "is a constant" if entry.variable.variability == "constant" else "is computed by the FMU"
             raise SimulatorError(
                 f"{entry.name!r} of {self._name} {why}, so it cannot be set; give the parameter that it comes from"
             )
@@ -196,6 +203,12 @@ class Variables:
         limits = np.iinfo("int32" if kind == "Integer" else kind.lower())
         whole = check.count(name, value, limits.min, limits.max)
         return value if isinstance(value, int) else whole  # a float lacks the last digits of a large one
+
+
+def _has_start(variable: Any) -> bool:
+    """Whether it can be given a value before the first step."""
+    is_given = variable.initial in ("exact", "approx") and variable.variability != "constant"
+    return is_given or variable.causality == "input"
 
 
 def _folded(name: str) -> str:

@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import argparse
+import math
 import re
 import warnings
 from collections.abc import Callable
@@ -20,6 +21,10 @@ from cclqr_gym.problem.prior import MAX_HISTORY
 from .simulation import SimulatedTask
 
 T = TypeVar("T")
+MAX_LAM = 1e30  # a learner squares its rewards, and sums millions of them
+# Each of these takes several GB: the numbers in a window; those in all the windows of one copy, while it fills; and
+# the steps of a plan's scenarios.
+MAX_WINDOW, MAX_FILLING, MAX_SCENARIO_STEPS = 2000, 250_000, 10_000_000
 # One number whose comma is a decimal mark or groups thousands, such as 1,000 or 0,05.
 _ONE_NUMBER = re.compile(r"\d+(,\d+)*,0\d+(,\d+)*(\.\d*)?\s*%?")
 
@@ -39,7 +44,7 @@ def _typed(convert: Callable[[str], T]) -> Callable[[str], T]:
 def _not_negative(text: str) -> float:
     if (value := check.number("it", text)) < 0:
         raise InputError(f"it must not be negative, but found {text}")
-    return value
+    return check.within("it", value, 0, MAX_LAM)
 
 
 def _seconds(text: str) -> float:
@@ -113,7 +118,7 @@ def add_copies(parser: argparse.ArgumentParser) -> None:
 
 def is_model(name: str) -> bool:
     """Whether a controller's name on the command line is that of a saved Stable-Baselines3 model."""
-    return Path(name).suffix.lower() == ".zip"
+    return Path(name).suffix.lower() == ".zip" and not Path(name).is_dir()
 
 
 def task_of(problem: Any) -> str:
@@ -205,6 +210,18 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         default="pi",
         help="how the multiplier moves for a delta (default: pi)",
     )
+
+
+def require_small_window(args: argparse.Namespace, plant: Problem | SimulatedTask) -> None:
+    problem = plant if isinstance(plant, Problem) else plant.task.outline
+    signals = len(problem.output_target) + problem.m
+    if (args.history or 0) > (most := min(MAX_WINDOW // signals, math.isqrt(MAX_FILLING // signals))):
+        raise InputError(f"--history is {args.history}, but with {signals} readings and inputs the limit is {most}")
+
+
+def require_small_plan(args: argparse.Namespace) -> None:
+    if (steps := args.scenarios * args.horizon) > MAX_SCENARIO_STEPS:
+        raise InputError(f"--scenarios times --horizon is {steps:,}, but the limit is {MAX_SCENARIO_STEPS:,}")
 
 
 def add_mpc(parser: argparse.ArgumentParser) -> None:

@@ -36,6 +36,7 @@ SCALARS = [
 ]
 ONLY_FMI2 = [
     ("valve.u", 0, "Real", 'causality="local"', ""),
+    ("tank.x", 2, "Real", 'causality="local"', ""),
     ("limits[1]", 4, "Real", PARAMETER, 'start="1e300"'),
     ("limits[2]", 5, "Real", PARAMETER, 'start="1e300"'),
 ]

@@ -63,6 +63,11 @@ def test_an_episode_runs_from_the_start_time_to_the_stop_time(version, keys, sta
         assert [stepped(plant, 0)[1:] for _ in range(steps)] == [(False, False)] * (steps - 1) + [(False, True)]
 
 
+def test_any_alias_of_a_variable_can_be_set(env):
+    plant = env(2, inputs=["valve.u"], parameters={"tank.x": 4})
+    assert plant.reset()[0] == [4] and stepped(plant, 1)[0] == [5]
+
+
 def test_the_entries_of_arrays(env):
     plant = env(3, inputs=["v[2]"], outputs=["y[2]", "x", "Y[ 1 ]"], parameters={"M[1,2]": 10})
     plant.reset()
@@ -128,6 +133,7 @@ def test_a_bad_habit_needs_no_new_process(version, habit, env):
         ({"parameters": {"reversed": 2}}, "must be true or false"),
         ({"parameters": {"habit": "liters"}}, "did you mean 'litters'"),
         ({"parameters": {"clock": 1}}, "is computed by the FMU"),
+        ({"parameters": {"label": None}}, "has no value"),
         ({"parameters": [1]}, "must be a table"),
         ({"outputs": ["x[2]"]}, "'x' is a single value"),
         ({"constraints": {"output": "x[2]", "upper": 2, "delta": 0.05}}, r"x\[2\]"),

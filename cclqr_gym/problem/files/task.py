@@ -170,6 +170,8 @@ def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 def _parameter(name: str, value: Any) -> Any:
+    if value is None:
+        raise InputError(f"{name} has no value; give one, or leave it out")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -202,7 +204,7 @@ def _respelt(entry: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> An
     result = dict(entry)
     for key, value in entry.items():
         known = {"state": states, "output": states, "input": inputs, "rate": inputs}.get(str(key).lower(), ())
-        if re.search(r"\[[\d\s,]+\]$", str(value)):  # the entry of an array, whose index is no unit to leave out
+        if re.search(r"\S\[[\d\s,]+\]$", str(value)):  # the entry of an array, whose index is no unit to leave out
             known = tuple(name for name in known if name.endswith("]"))
         if len(found := matches(str(value), known)) == 1:
             result[key] = known[found[0]]

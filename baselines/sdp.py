@@ -13,15 +13,16 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from cclqr_gym import Controller, InputError, Problem, score, solve
+from cclqr_gym import Controller, InputError, Problem, solve
 from cclqr_gym.core.linalg import factor, lyapunov
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.optimum import Solution, require_linear
+from cclqr_gym.exact.optimum import require_linear
+from cclqr_gym.exact.progress import report, searching
+from cclqr_gym.exact.proof import Goal, Solution
 from cclqr_gym.exact.scoring import stable_loop
-from cclqr_gym.exact.search.dual import variance_bound
+from cclqr_gym.exact.search.ceilings import ceiling
 from cclqr_gym.exact.search.gaussian import has_mean
 from cclqr_gym.exact.signals import Signals
-from cclqr_gym.problem.noise import Gaussian
 from cclqr_gym.problem.plant import Plant
 
 # The program keeps this share below each bound on a variance, so that its tolerance cannot cross one.
@@ -41,6 +42,7 @@ OPTIONS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "accep
 REMEDY = "Use --method riccati"
 
 
+@searching("the best linear gain by the SDP")
 def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
     """The cheapest u = -Kx with every risk within its delta, checked by the Lyapunov equation.
 
@@ -62,9 +64,10 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
         return _solution(problem, K, np.zeros(len(problem.deltas)))
 
     limits = zip(signals.lower, signals.upper, problem.deltas, strict=True)
-    bounds = np.array([variance_bound(*limit) for limit in limits])
+    bounds = np.array([max(ceiling(*limit)[0], 0.0) ** 2 for limit in limits])
     left = bounds * (1 - MARGIN) - plant.error_variance
-    for _ in range(ATTEMPTS):
+    for attempt in range(ATTEMPTS):
+        report(f"the solver is at work on attempt {attempt + 1}, of at most {ATTEMPTS}")
         if left.min() <= 0 or (answer := _program(plant, left, K)) is None:
             break
         K, objective, duals = answer
@@ -83,8 +86,8 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
 
 
 def _solution(problem: Problem, K: Array, lam: Array) -> Solution:
-    controller = Controller.from_design(problem, K)
-    return Solution(controller, score(problem, controller), lam, local=not isinstance(problem.noise, Gaussian))
+    """The gain is the program's own. The bound that it is tested against is the Riccati search's."""
+    return Goal(problem).tested(Controller.from_design(problem, K), lam, solve(problem, gaussian=True).lower_bound)
 
 
 class _Units:

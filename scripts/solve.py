@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, score, solve
-from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, solve
+from cclqr_gym.core.formatting import numbers, percent, percents_apart
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.exact.descent import descend
-from cclqr_gym.exact.optimum import Solution
+from cclqr_gym.exact.progress import searching
+from cclqr_gym.exact.proof import GAP_TOLERANCE, Goal, Solution
 from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.noise import Gaussian
@@ -73,6 +74,7 @@ def run(args: argparse.Namespace) -> int:
                 settings = {key: getattr(args, key) for key in ("method", "lam", "affine", "gaussian")}
                 run_folder.describe(draft, "solve", settings, problem)
                 results = figures | {"lam": solution.lam, "caveats": solution.score.caveats, "local": solution.local}
+                results["lower_bound"] = solution.lower_bound
                 run_folder.finish_design(draft, problem, solution.controller, results)
             print(f"Wrote controller.json and summary.png to {args.out}")
     if figures["basis"] == "diverges":
@@ -93,12 +95,12 @@ def _solved(problem: Problem, args: argparse.Namespace, affine: bool = False) ->
 
 def _report_doubt(problem: Problem, figures: dict[str, Any], is_mistaken: bool) -> None:
     """Say that a design which had to approximate has missed delta, or may have."""
-    risk, delta = percent(figures["risk"], 3), percent(problem.deltas)
+    risk, delta = percents_apart(figures["risk"], problem.deltas, 3)
     remedy = "Use train, which needs none of its assumptions"
     if is_mistaken:
         remedy = f"The noise is {problem.noise.law}: use solve without --gaussian and --method"
     if figures["delta_status"] == UNCONFIRMED:
-        bound = percent(figures["risk_ci"][:, 1], 3)
+        bound, delta = percents_apart(figures["risk_ci"][:, 1], problem.deltas, 3)
         warn(f"simulation cannot tell whether delta = {delta} is kept: the risk may be as high as {bound}. {remedy}")
         return
     basis = "true" if figures["basis"] == "exact" else "simulated"
@@ -122,8 +124,10 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
     # For a delta, the multiplier comes from the Riccati search, and the gradient method must then arrive there.
     reference = _solved(problem, args)
     lam = multipliers(reference.lam, len(problem.constraints))
-    K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
-    found = score(problem, controller := Controller.from_design(problem, K))
+    with searching(f"the best linear gain by {args.method}"):
+        K = deque(descend(problem, lam, gauss_newton=args.method == "gnpg"), maxlen=1)[0]
+    goal = Goal(problem, None if args.lam is None else lam)
+    found = (solution := goal.tested(Controller.from_design(problem, K), lam, reference.lower_bound)).score
     if not np.allclose(
         [found.cost, *found.risk], [reference.score.cost, *reference.score.risk], rtol=AGREEMENT, atol=0
     ):
@@ -131,7 +135,7 @@ def _solution(problem: Problem, args: argparse.Namespace) -> Solution:
             f"--method {args.method} ended at cost {found.cost:.7g} and risk {percent(found.risk)}, which is not the "
             "best linear gain: the plant is too ill-conditioned for it, or has a duality gap. Use --method riccati"
         )
-    return Solution(controller, found, lam, reference.local)
+    return solution
 
 
 def _print_solution(problem: Problem, args: argparse.Namespace, solution: Solution, figures: dict[str, Any]) -> None:
@@ -160,11 +164,15 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if _is_mistaken(problem, args):
         print(f"Note: the design assumes Gaussian noise, but the noise is {problem.noise.law}.")
     elif solution.local:
-        print(f"Note: this is the best {kind} controller that a local search found. A cheaper one may exist.")
-    elif not design.caveats:
-        print(f"This is the proven optimum among {kind} controllers. A nonlinear policy may do better.")
+        print(f"Note: this is the best {kind} controller found, and a better one may exist: {solution.unproven}.")
+    else:
+        counted = ", with the weights of integral counted" * bool(problem.integral)
+        print(
+            f"This is the proven optimum among {kind} controllers{counted}: the duality gap is under {GAP_TOLERANCE:g}."
+        )
+        print("A nonlinear policy may do better.")
     if problem.integral:
-        print("Note: the weights of integral shape the design, but are left out of these costs and their ranking.")
+        print("Note: the weights of integral shape the design, but are left out of these costs.")
     if not problem.reduction.exact:
         _print_price_of_sensors(problem, args, solution)
     if not args.affine:

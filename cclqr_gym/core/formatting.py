@@ -11,6 +11,14 @@ def percent(risk: ArrayLike, digits: int = 4) -> str:
     return ", ".join("n/a" if math.isnan(value) else f"{100 * value:.{digits}g} %" for value in np.ravel(risk))
 
 
+def percents_apart(risk: ArrayLike, delta: ArrayLike, digits: int = 4) -> tuple[str, str]:
+    """Risks and their deltas in per cent, with the digits that it takes to tell each risk from its delta."""
+    pairs = [(a, b) for a, b in np.broadcast(risk, delta) if a > b]
+    while digits < 17 and any(percent(a, digits) == percent(b, digits) for a, b in pairs):
+        digits += 1
+    return percent(risk, digits), percent(delta, max(digits, 4))
+
+
 def numbers(values: ArrayLike, digits: int = 4) -> str:
     """One number or several."""
     return ", ".join(f"{value:.{digits}g}" for value in np.ravel(values))

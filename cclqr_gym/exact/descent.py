@@ -14,6 +14,7 @@ from cclqr_gym.problem.arguments import multipliers
 from cclqr_gym.problem.definition import Problem
 
 from .optimum import require_linear
+from .progress import report
 from .scoring import exploration_covariance, stable_loop
 from .stationary import ClosedLoop
 
@@ -52,7 +53,8 @@ def descend(
     def lagrangian(loop: ClosedLoop | None) -> float:
         return np.inf if loop is None else loop.cost + lagrange @ loop.risk
 
-    for _ in range(iterations):
+    for iteration in range(iterations):
+        report(f"step {iteration:,} of at most {iterations:,}, at cost + lam·risk = {lagrangian(loop):.7g}")
         yield loop.K
         by_mean, by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)
         gradient = loop.gradient(1.0, lagrange * by_mean, lagrange * by_variance)

@@ -1,40 +1,30 @@
 """The best linear or affine controller for a known model, by a search over Riccati equations."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cclqr_gym.core.errors import InfeasibleError, InputError
-from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import multipliers
-from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 from cclqr_gym.problem.noise import Gaussian
 
-from .scoring import TOLERANCE, Score, exploration_covariance, score
-from .search.gaussian import Design, out_of_reach, riccati_design
+from .progress import searching
+from .proof import GAP_TOLERANCE, Goal, Solution
+from .scoring import TOLERANCE, exploration_covariance
+from .search.branching import branch_and_bound
+from .search.dual import Dual
+from .search.gaussian import Design, family, feasible_design, out_of_reach
+from .search.parametrizations import Parametrization, RiccatiParametrization
 from .search.true_risk import TrueSearch
 from .signals import Signals
 
 RE_AIMS = 4  # each gains two digits or more
 ON_DELTA = 2e-4  # a risk that binds may lie this share inside its delta
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The best linear or affine controller, its `Score`, and each constraint's multiplier (0 where it is slack).
-
-    It is proven the best of its class unless `local` is set, where the search cannot rule out a better one elsewhere.
-    """
-
-    controller: Controller
-    score: Score
-    lam: Array
-    local: bool = False
 
 
 def solve(
@@ -68,24 +58,47 @@ def solve(
         raise InputError("give lam or delta, not both")
     problem = load_problem(problem).with_delta(delta)
     require_linear(problem, "the Riccati search")
-    noise, is_gaussian = exploration_covariance(problem, exploration), isinstance(problem.noise, Gaussian)
     prices = None if lam is None else multipliers(lam, len(problem.constraints))
+    goal = Goal(problem, prices, noise := exploration_covariance(problem, exploration))
+    with searching(f"the best {'affine' if affine else 'linear'} controller"):
+        try:
+            if gaussian or isinstance(problem.noise, Gaussian):
+                return _as_gaussian(goal, family(problem, affine, noise), affine)
+            return _by_true_risks(goal, TrueSearch(problem, prices, affine, noise))
+        except np.linalg.LinAlgError as error:
+            raise InputError(f"{problem.name} is too ill-conditioned to solve ({error}); rescale it") from None
+
+
+def _as_gaussian(goal: Goal, controllers: Parametrization, affine: bool) -> Solution:
+    problem = goal.problem
+    found = feasible_design(problem, controllers, goal.lam, problem.deltas, affine)
+    if not isinstance(problem.noise, Gaussian):
+        return goal.tested(found.controller(problem), found.lam, -math.inf)
+    if goal.lam is not None and isinstance(controllers, RiccatiParametrization):
+        point, bound = branch_and_bound(Dual(controllers), goal.lam, found.point, GAP_TOLERANCE / 20)
+        return goal.tested(Design(point, goal.lam).controller(problem), goal.lam, bound)
+    aim, bound = problem.deltas, found.lower_bound()
+    for _ in range(RE_AIMS):
+        solution = goal.tested(found.controller(problem), found.lam, bound)
+        excess = solution.score.risk / problem.deltas - 1
+        if goal.lam is not None or solution.score.caveats or not excess.max() > 0:
+            return solution
+        # The design is for the reduction and the score for the true loop, and an ill-conditioned filter parts them.
+        aim = aim / (1 + 2 * np.maximum(excess, 0))
+        found = feasible_design(problem, controllers, None, aim, affine)
+    raise InfeasibleError(out_of_reach(problem, solution.score.risk, affine, is_shown=False))
+
+
+def _by_true_risks(goal: Goal, search: TrueSearch) -> Solution:
+    """The cost is the same under any law with these moments, so LQR's is a bound. No other is known."""
+    problem, bound = goal.problem, -math.inf
+    if isinstance(search.family, RiccatiParametrization):
+        bound = (dual := Dual(search.family)).cut(dual.lqr, 0 * problem.deltas).level
 
     def scored(found: Design) -> Solution:
-        controller = found.controller(problem)
-        return Solution(controller, score(problem, controller, exploration=noise), found.lam, found.local)
+        return goal.tested(found.controller(problem), found.lam, bound)
 
-    if not (gaussian or is_gaussian):
-        search = TrueSearch(problem, prices, affine, noise)
-        return scored(search.design(problem.deltas)) if lam is not None else _on_delta(search, scored)
-    solution = scored(riccati_design(problem, prices, problem.deltas, affine, noise))
-    if not is_gaussian:
-        return replace(solution, local=True)
-    excess = solution.score.risk / problem.deltas - 1
-    if lam is None and not solution.score.caveats and excess.max() > 0:
-        # The design is for the reduction and the score for the true loop, and an ill-conditioned filter parts them.
-        return scored(riccati_design(problem, None, problem.deltas / (1 + 2 * np.maximum(excess, 0)), affine, noise))
-    return solution
+    return scored(search.design(problem.deltas)) if goal.lam is not None else _on_delta(search, scored)
 
 
 def _on_delta(search: TrueSearch, scored: Callable[[Design], Solution]) -> Solution:
@@ -109,8 +122,8 @@ def _on_delta(search: TrueSearch, scored: Callable[[Design], Solution]) -> Solut
 
     best = min(tried, key=lambda each: (excess(each, 1), each.score.cost))
     if excess(best, 0) > 0:
-        raise InfeasibleError(out_of_reach(problem, best.score.risk, search.affine, is_local=True))
-    return replace(best, local=True) if best is not tried[0] else best
+        raise InfeasibleError(out_of_reach(problem, best.score.risk, search.affine, is_shown=False, is_true=True))
+    return best
 
 
 def require_linear(problem: Problem, method: str) -> None:

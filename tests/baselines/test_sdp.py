@@ -15,7 +15,7 @@ from cclqr_gym.baselines.sdp import solve_sdp
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.exact.scoring import closed_loop
-from cclqr_gym.exact.search.dual import variance_bound
+from cclqr_gym.exact.search.ceilings import ceiling
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 
@@ -84,8 +84,8 @@ def test_duality_gap():
     ("lower", "upper", "delta"),
     [(-np.inf, 2, 0.1), (-3, np.inf, 1e-9), (-2, 2, 0.1), (-1, 3, 0.7), (-1e-6, 1e6, 0.3), (-40, 1, 0.01)],
 )
-def test_variance_bound_spends_exactly_delta(lower, upper, delta):
-    law = norm(scale=np.sqrt(variance_bound(lower, upper, delta)))
+def test_a_ceiling_spends_exactly_delta(lower, upper, delta):
+    law = norm(scale=ceiling(lower, upper, delta)[0])
     assert law.cdf(lower) + law.sf(upper) == pytest.approx(delta, rel=1e-9, abs=0)
 
 

@@ -60,7 +60,13 @@ def test_what_solve_says(cclqr, saved, scalar):
     assert status == 3 and "2.275 %" in err and "--affine" in err
     assert "proven optimum among linear controllers" in cclqr("solve")[1]
     status, out, _ = cclqr("solve", "--problem", "uav-wind")
-    assert status == 0 and "510.753" in out and "local search" in out and "proven" not in out and "489.926" in out
+    assert (
+        status == 0
+        and "510.753" in out
+        and "best linear controller found" in out
+        and "proven" not in out
+        and "489.926" in out
+    )
     for flags in ["--gaussian"], ["--method", "gnpg"]:
         status, out, err = cclqr("solve", "--problem", "uav-wind", *flags)
         assert status == 3 and "assumes Gaussian" in out and "proven" not in out and "true risk is 2.18 %" in err

@@ -14,6 +14,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.linalg import factor
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.progress import report
 from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.noise import Gaussian, Recorded
@@ -46,7 +47,8 @@ class PolicyIteration:
         """Improve on a loop's inputs until that no longer pays, and return the least cost + lam·risk."""
         states, least = self.grid.states, np.inf
         self.inputs = self._saturated(start.shift[:, None] - start.K @ states)
-        for _ in range(MAX_ITERATIONS):
+        for iteration in range(MAX_ITERATIONS):
+            report(f"policy iteration {iteration + 1} on a grid of {states.shape[1]:,} points")
             mean, values = self._evaluate(self._step_costs(states, self.inputs))
             self._later = self.grid.expected(values, self._kernel)
             if least - mean <= TOLERANCE * (self.free.cost + mean):

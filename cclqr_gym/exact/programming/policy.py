@@ -9,6 +9,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.linalg import factor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.detuning import best_gaussian_loop, free_loop
+from cclqr_gym.exact.progress import searching
 from cclqr_gym.exact.signals import Signals
 from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.problem.arguments import multipliers
@@ -80,6 +81,7 @@ def _why_unsolvable(problem: Problem) -> str:
     return ""
 
 
+@searching("the best of all policies")
 def best_policy(problem: Problem, lam: Any) -> BestPolicy:
     """The policy with the least cost + lam·risk."""
     require_small(problem)

@@ -1,103 +1,219 @@
-"""For a linear gain and zero-mean noise, each delta bounds a variance, and the dual problem is concave."""
+"""The dual of the Gaussian problem, whose every value is a lower bound on the cost.
+
+A signal's standard deviation s is a norm of the loop's response, and the cost is a quadratic of that response and of
+the steady state. With a concave ceiling on each s, the problem is therefore convex. The LQR gain for the weights μ on
+the variances minimises J + κ·s for κ = 2μs, over all linear controllers with any memory, and the best steady state for
+those prices is a small problem of its own. Newton's method moves μ until each priced s meets its ceiling.
+"""
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy
 
 from cclqr_gym.core.validation import Array
-from cclqr_gym.exact.signals import tail
+from cclqr_gym.exact.progress import report
 
 from .parametrizations import LARGEST_COORDINATE, RiccatiParametrization
+from .point import Point
 
-# Newton's method aims this share below each bound, and stops when it is within half of that.
-MARGIN = 2e-8
-MAX_ITERATIONS, MAX_HALVINGS = 100, 40  # far more than a feasible problem needs
-# Weights this near the largest are running away, as they do when no gain is feasible.
+# Newton's method aims this share below each ceiling, and stops when it is within half of that. The margin shrinks
+# where it would cost more than ten times that share, and grows where round-off is larger, within these bounds.
+MARGIN, NARROWEST_MARGIN, WIDEST_MARGIN = 1e-8, 1e-13, 1e-3
+# No signal counts as narrower than this share of its size under LQR. One that is held at its limit then has a price.
+NARROWEST = 1e-7
+ROUND_OFF = 1e-10  # of the value
+MAX_ITERATIONS, MAX_HALVINGS = 100, 30  # far more than a feasible problem needs
+# Prices this near the largest are running away, as they do when no controller is feasible.
 RUNAWAY = LARGEST_COORDINATE - 2
+NARROWING = 10
+LONGEST_STEP = math.exp(RUNAWAY / 2)  # times a price, so that running away takes more than one
+
+Ceiling = Callable[[Array], Array]
 
 
-def variance_bound(lower: float, upper: float, delta: float) -> float:
-    """The largest variance at which a zero-mean Gaussian leaves (lower, upper) with chance at most delta.
+@dataclass(frozen=True)
+class Iterate:
+    """The dual at the weights `mu`. `point` has their gain, and `move` is the best steady state for their prices."""
 
-    It is infinite where narrowing the signal does nothing for the risk: for one limit with delta >= 0.5,
-    and for a mean that is not between the limits.
-    """
-    near, far = sorted((upper, -lower))
-    if near <= 0 or (far == math.inf and delta >= 0.5):
-        return math.inf
-    z = -scipy.special.ndtri(delta)
-    if far < math.inf:
-        # The nearer limit takes at least half of the risk.
-        beyond = 1 - scipy.special.ndtri(delta / 2)
-        z = scipy.optimize.brentq(lambda z: tail(np.array([z, z * far / near])).sum() - delta, 0.0, beyond, xtol=1e-300)
-    return float((near / z) ** 2)
+    mu: Array
+    point: Point
+    std: Array
+    scale: Array  # of margins and misses: `std`, or more where that is so small that the mean's round-off counts
+    move: Array
+    ceiling: Array
+    mean_cost: float  # the least of the steady state's cost less the prices times the ceilings
+    stiffness: Array  # how the ceilings rise with the prices
+
+    @property
+    def prices(self) -> Array:
+        return 2 * self.mu * self.std
+
+    def value(self, margins: Array | float = 0.0) -> float:
+        return self.point.loop.cost + self.mean_cost + float(self.prices @ (self.std + margins * self.scale))
+
+    def excess(self, margins: Array) -> Array:
+        """The value's gradient by the prices, which for a signal with no ceiling only has to be negative."""
+        return np.where(np.isfinite(self.ceiling), self.std + margins * self.scale - self.ceiling, -self.std)
+
+    def misses(self, margins: Array) -> Array:
+        """How far each signal is above its ceiling, or a priced one below it, as a share."""
+        shares = self.excess(margins) / self.scale
+        return np.where(self.mu > 0, np.abs(shares), shares.clip(0))
 
 
-def dual_optimum(parametrization: RiccatiParametrization, deltas: Array) -> Array | None:
-    """The coordinates of the cheapest controller within the deltas, or None if Newton's method finds none.
+@dataclass(frozen=True)
+class Cut:
+    """Every controller with the standard deviations s costs at least `level` - `prices`·s, and what its mean adds."""
 
-    It maximises J + μ·(variance - bound) over μ >= 0, whose gradient and Hessian the parametrization supplies.
-    """
-    signals, count = parametrization.signals, parametrization.count
-    if (signals.upper <= 0).any() or (signals.lower >= 0).any():
-        return None
-    limits = zip(signals.lower, signals.upper, deltas, strict=True)
-    bounds = np.array([variance_bound(*limit) for limit in limits]) * (1 - MARGIN)
+    mu: Array
+    level: float
+    prices: Array
 
-    plant = parametrization.plant
-    floors = np.sum(signals.q @ plant.W * signals.q, axis=1) + plant.error_variance  # no gain can answer the last noise
 
-    def at(mu: Array) -> tuple[float, Array, Array, Array]:
-        coordinates = np.r_[np.log1p(mu / parametrization.unit), parametrization.starts[0][count:]]
-        point = parametrization.at(coordinates, warm=True)
-        excess = np.where(np.isfinite(bounds), point.loop.variance - bounds, -point.loop.variance)
-        return (
-            point.loop.spread_cost + mu @ excess,
-            excess,
-            point.d_variance[:, :count] / (mu + parametrization.unit),
-            coordinates,
+class Dual:
+    """The dual over a parametrization, for any `Ceiling`: a function like `Ceilings`."""
+
+    def __init__(self, controllers: RiccatiParametrization) -> None:
+        self.controllers, count = controllers, controllers.count
+        self.lqr = controllers.at(controllers.starts[0])
+        self.moves = self.lqr.d_mean[:, count:]
+        std, reach = np.sqrt(np.abs(self.lqr.loop.variance)), np.linalg.norm(self.moves, axis=1)
+        signals, mean = controllers.signals, self.lqr.loop.mean
+        distance = np.abs(np.minimum(signals.upper - mean, mean - signals.lower))
+        self._size = np.where(std > 0, std, np.maximum(reach, distance)).clip(1e-50)
+        self.narrowest, self._unit_prices = NARROWEST * self._size, 2 * controllers.unit * self._size
+        plant, q = controllers.plant, signals.q
+        # No gain can answer the last step's noise, so each variance has a floor.
+        self.floors = np.sum(q @ plant.W * q, axis=1).clip(0) + plant.error_variance
+
+    def maximise(self, ceiling: Ceiling, mu: Array, enough: float = math.inf) -> tuple[Iterate, bool]:
+        """The last iterate from `mu`, and whether it is the optimum. It ends early on a value that is `enough`."""
+        iterate, round_off = self._at(mu, ceiling), np.full(len(mu), NARROWEST_MARGIN)
+        for iteration in range(MAX_ITERATIONS):
+            steepness = iterate.prices * iterate.scale / (abs(iterate.value()) + self.controllers.cost_scale)
+            margins = np.maximum(MARGIN / np.maximum(steepness / 10, 1), round_off)
+            if ((misses := iterate.misses(margins)) <= margins / 2).all():
+                return iterate, True
+            if iterate.value() >= enough or self.has_run_away(iterate):
+                break
+            if enough == math.inf:
+                report(f"step {iteration + 1} on the multipliers, and no controller costs under {iterate.value():.6g}")
+            if (better := self._improved(iterate, ceiling, margins)) is not None:
+                iterate = better
+            elif (round_off := np.where(misses > margins / 2, 4 * misses, round_off)).max() > WIDEST_MARGIN:
+                break
+        return iterate, False
+
+    def has_run_away(self, iterate: Iterate) -> bool:
+        """Whether a price has outgrown every cost, which shows that no controller is under the ceilings."""
+        return bool((iterate.prices > self._unit_prices * math.exp(RUNAWAY)).any())
+
+    def point(self, iterate: Iterate) -> Point:
+        """The iterate's controller."""
+        return self.controllers.for_weights(iterate.mu, iterate.move)
+
+    def cut(self, point: Point, mu: Array) -> Cut:
+        """What the gain for these weights shows, less what an inexact Riccati solution and round-off leave open."""
+        loop = point.loop
+        H, E = loop.curvature_and_error(*loop.weights(1.0, mu))
+        doubt = abs(np.sum(np.linalg.solve(H, E) @ loop.S * E)) + loop.round_off()[0]
+        variance = np.maximum(loop.variance, 0)
+        level = loop.cost + 2 * float(mu @ variance) - doubt
+        return Cut(
+            mu,
+            level if math.isfinite(level) and self.controllers.is_complete else -math.inf,
+            2 * mu * np.sqrt(variance),
         )
 
-    mu = np.zeros(count)
-    value, excess, hessian, coordinates = at(mu)
-    for _ in range(MAX_ITERATIONS):
-        if (np.where(mu > 0, np.abs(excess), excess) <= MARGIN / 2 * bounds).all():
-            return coordinates
-        newton = _model_maximum(mu, excess, hessian)
-        trials = [mu + (newton - mu) / 2**halvings for halvings in range(MAX_HALVINGS)]
-        bolder = _model_maximum(mu, _secular(excess, bounds - floors), hessian)
-        for trial in (bolder, *trials):
+    def lower_bound(self, iterate: Iterate) -> float:
+        """No controller under the ceilings costs less."""
+        return self.cut(iterate.point, iterate.mu).level + iterate.mean_cost
+
+    def _at(self, mu: Array, ceiling: Ceiling) -> Iterate:
+        point = self.controllers.for_weights(mu)
+        if not math.isfinite(point.loop.cost) or not np.isfinite(point.d_variance).all():
+            raise np.linalg.LinAlgError("the loop is too ill-conditioned")
+        std = np.sqrt(np.maximum(point.loop.variance, 0) + self.narrowest**2)
+        scale = np.sqrt(std * np.maximum(std, self._size))
+        return Iterate(mu, point, std, scale, *self._steady_state(2 * mu * std, ceiling))
+
+    def _steady_state(self, prices: Array, ceiling: Ceiling) -> tuple[Array, Array, float, Array]:
+        """Minimise cost - prices·ceilings over the move, by Newton's method. It is exact at once for single limits."""
+        moves, weight, priced = self.moves, self.controllers.cost_scale, prices > 0
+
+        def model(move: Array) -> tuple[Array, Array, Array, Array]:
+            heights, slopes, bends = ceiling(self.lqr.loop.mean + moves @ move)
+            hessian = 2 * weight * np.eye(len(move)) - moves.T * (prices * bends) @ moves
+            return 2 * weight * move - prices * slopes @ moves, hessian, heights, slopes
+
+        gradient, hessian, heights, slopes = model(move := np.zeros(moves.shape[1]))
+        for _ in range(MAX_ITERATIONS if gradient.any() else 0):
+            step = -np.linalg.solve(hessian, gradient)
+            if np.abs(step).max() <= 1e-13 * np.abs(move).max():
+                break
+            trials = ((move + step / 2**k, model(move + step / 2**k)) for k in range(MAX_HALVINGS))
+            found = next((each for each in trials if each[1][0] @ each[1][0] < gradient @ gradient), None)
+            if found is None:
+                break
+            move, (gradient, hessian, heights, slopes) = found
+        # The function curves at least as its quadratic term does, so this is a lower bound wherever the steps ended.
+        least = weight * move @ move - prices[priced] @ heights[priced] - gradient @ gradient / (4 * weight)
+        rises = slopes[:, None] * moves
+        return move, heights, float(least), rises @ np.linalg.solve(hessian, rises.T)
+
+    def _improved(self, iterate: Iterate, ceiling: Ceiling, margins: Array) -> Iterate | None:
+        """A step that raises the value or, once round-off hides that, halves the misses."""
+        value, misses = iterate.value(margins), iterate.misses(margins)
+        is_near = misses.max() < WIDEST_MARGIN  # a whole step then fails by round-off alone
+        for mu in islice(self._trials(iterate, iterate.excess(margins)), 3 if is_near else None):
             try:
-                if (trial < parametrization.unit * math.exp(LARGEST_COORDINATE)).all():
-                    found = at(trial)
-                    is_nearer = np.abs(found[1] / bounds).max() < np.abs(excess / bounds).max() / 2
-                    if found[0] >= value - 1e-10 * abs(value) * (trial is not bolder or is_nearer):
-                        break
+                found = self._at(mu, ceiling)
             except np.linalg.LinAlgError:
                 continue
-        else:
-            return None
-        mu, (value, excess, hessian, coordinates) = trial, found
-        if coordinates[:count].max() > RUNAWAY:
-            return None
-    return None
+            gain = (found.value(margins) - value) / (abs(value) + self.controllers.cost_scale)
+            is_nearer = (found.misses(margins) / margins).max() < (misses / margins).max() / 2
+            if gain > ROUND_OFF or (is_nearer and (is_near or gain > -ROUND_OFF)):
+                return found
+        return None
+
+    def _trials(self, iterate: Iterate, excess: Array) -> Iterator[Array]:
+        """The weights at the end of Newton's step in the prices, where the dual is concave, and of shorter steps."""
+        mu, std, prices, unit = iterate.mu, iterate.std, iterate.prices, self.controllers.unit
+        by_weight = iterate.point.d_variance[:, : len(mu)] / (mu + unit) / (2 * std[:, None])
+        # Scaled so, the prices' derivative by the weights is near the identity. It is singular where a signal vanishes.
+        shares = np.eye(len(mu)) + mu[:, None] * by_weight / std
+        by_price = by_weight / (2 * std) @ np.linalg.pinv(shares, rtol=1e-14)
+        step = _model_maximum(prices, excess, by_price - iterate.stiffness) - prices
+        # From where a signal has all but vanished the way back is slow, so it narrows by steps.
+        change, floors = by_price @ step, np.maximum(np.sqrt(self.floors + self.narrowest**2), std / NARROWING)
+        if not iterate.stiffness.any():
+            d_prices = 2 * (np.diag(std) + mu[:, None] * by_weight)
+            bold = _model_maximum(mu, d_prices.T @ _secular(std, std - excess, self.floors), d_prices.T @ by_weight)
+            if (bold < (mu + unit) * LONGEST_STEP).all():
+                yield bold
+        longest = 1 / max(float(np.max(step / (prices + self._unit_prices))) / LONGEST_STEP, 1.0)
+        for share in longest / 2.0 ** np.arange(MAX_HALVINGS):
+            yield (prices + share * step) / (2 * np.maximum(std + share * change, floors))
 
 
 def _model_maximum(mu: Array, slope: Array, hessian: Array) -> Array:
     """The quadratic model's maximum over μ >= 0, as a least-squares problem in well-scaled variables."""
     scale = 1 / np.sqrt(np.maximum(-np.diag(hessian), 1e-30 * np.abs(hessian).max() + 1e-300))
-    values, vectors = np.linalg.eigh(-hessian * np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2 * scale * scale[:, None])
     root = np.sqrt(np.maximum(values, 1e-10))[:, None] * vectors.T
     return scale * scipy.optimize.nnls(root, root @ (mu / scale) + np.linalg.solve(root.T, scale * slope))[0]
 
 
-def _secular(excess: Array, room: Array) -> Array:
-    """The excess for which Newton's step is one on 1/√(variance - floor), given the bound's `room` above the floor.
+def _secular(std: Array, ceiling: Array, floors: Array) -> Array:
+    """The excess for which Newton's step is one on 1/√(variance - floor).
 
     A variance falls to its floor as a sum of a/(μ + b)², so that root is nearly straight, as in a trust region's
     secular equation. Newton's method then takes a third of the steps.
     """
-    has_room = np.isfinite(room) & (room > 0)
-    ratio = 1 + np.divide(excess, room, out=np.zeros(len(room)), where=has_room).clip(-0.5)
-    return excess * 2 * ratio / (np.sqrt(ratio) + 1)
+    excess, room = std**2 - ceiling * np.abs(ceiling), ceiling * np.abs(ceiling) - floors
+    ratio = 1 + np.divide(excess, room, out=np.zeros(len(room)), where=room > 0).clip(-0.5)
+    return excess * ratio / (np.sqrt(ratio) + 1) / std

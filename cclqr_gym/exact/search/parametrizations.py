@@ -37,8 +37,8 @@ class Parametrization(Protocol):
     def at(self, coordinates: Array) -> Point:
         """The controller with these coordinates. Raises `LinAlgError` if it is not stable."""
 
-    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
-        """Further starts, each of which guards some of the `priced` constraints, or None if there are too many."""
+    def partial_starts(self, first: Point, priced: Array) -> list[Array]:
+        """Further starts, each of which guards some of the `priced` constraints."""
 
 
 class _Spread(NamedTuple):
@@ -61,7 +61,7 @@ class RiccatiParametrization:
         plant = reduction.plant.softened(softening)
         self.plant, self.exploration, self.signals = plant, exploration, Signals(plant)
         self.count = count = len(plant.constraints)
-        self._lqr = self._latest = self._warm = self._spread(np.zeros(count), plant.lqr_gain, plant.input_curvature)
+        self._lqr = self._latest = self._spread(np.zeros(count), plant.lqr_gain, plant.input_curvature)
         loop, response = self._lqr.loop, -np.diag(self._lqr.d_variance)
         variance = np.where(loop.variance > 0, loop.variance, 1.0)
         cost = loop.cost or 1.0
@@ -78,12 +78,21 @@ class RiccatiParametrization:
         self.bounds += [(None, None)] * free
         self.starts = [np.r_[np.full(count, level), np.zeros(free)] for level in STARTS]
 
-    def at(self, coordinates: Array, warm: bool = False) -> Point:
-        """A `warm` start from the last gain is quicker, but its round-off depends on the path, which upsets SQP."""
-        plant, q, r = self.plant, self.signals.q, self.signals.r
-        mu = self.unit * np.expm1(coordinates[: self.count])
-        spread = self._latest = self._for_weights(mu, warm)
-        self._warm = spread if warm else self._warm
+    @property
+    def is_complete(self) -> bool:
+        """Whether round-off has left every direction of the steady state, as a bound over all of them needs."""
+        return self.rest is None or self._rank == self.plant.m
+
+    def at(self, coordinates: Array) -> Point:
+        return self._point(self._for_weights(self.unit * np.expm1(coordinates[: self.count]), False), coordinates)
+
+    def for_weights(self, mu: Array, move: Array | None = None) -> Point:
+        """It starts from the last gain, which is quicker. Its round-off depends on the path, which would upset SQP."""
+        move = self.starts[0][self.count :] if move is None else move
+        return self._point(self._for_weights(mu, True), np.r_[np.log1p(mu / self.unit), move])
+
+    def _point(self, spread: _Spread, coordinates: Array) -> Point:
+        plant, q, r, mu, self._latest = self.plant, self.signals.q, self.signals.r, spread.mu, spread
         loop, K = spread.loop, spread.loop.K
         if self.rest is not None:
             x, u = np.split(self.rest + self.directions @ coordinates[self.count :], [plant.n])
@@ -102,10 +111,10 @@ class RiccatiParametrization:
             d_variance=np.hstack([by_weight, np.zeros_like(moves)]),
         )
 
-    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+    def partial_starts(self, first: Point, priced: Array) -> list[Array]:
         # A risk near 1 is as flat as one near 0, so cost + lam·risk can have a minimum for each set that is given up.
         if priced.sum() > MAX_SUBSET_CONSTRAINTS:
-            return None
+            return []
         loop, starts = first.loop, []
         above, below = self.signals.distances(loop.mean, loop.variance)
         margin = np.minimum(GUARDED, (above + below) / 2)
@@ -121,7 +130,7 @@ class RiccatiParametrization:
 
     def _for_weights(self, mu: Array, warm: bool) -> _Spread:
         plant, latest, change = self.plant, self._latest, mu - self._latest.mu
-        for known in self._lqr, self._warm, latest:
+        for known in self._lqr, latest:
             if np.array_equal(mu, known.mu):
                 return known
         is_near = warm and (np.abs(change) <= NEAR * (mu + self.unit)).all()
@@ -142,6 +151,7 @@ class RiccatiParametrization:
         x, X = settle @ plant.w_mean, settle @ plant.B
         rest, directions = np.r_[x, -K @ x], np.vstack([X, np.eye(plant.m) - K @ X])
         directions = directions @ whitener(directions.T @ weight @ directions).T
+        self._rank = round(np.trace(directions.T @ weight @ directions))
         rest, sums = rest - directions @ (directions.T @ weight @ rest), [plant.n] * self.plant.sums
         return np.insert(rest, sums, 0), np.insert(directions, sums, 0, axis=0) * np.sqrt(self.cost_scale)
 
@@ -192,7 +202,7 @@ class GainParametrization:
             d_variance=np.array([slope(0.0, none, one) for one in each]),
         )
 
-    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+    def partial_starts(self, first: Point, priced: Array) -> list[Array]:
         return []
 
     def _by_gain(self, gradient: Array) -> Array:

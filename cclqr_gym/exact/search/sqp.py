@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core.validation import Array
+from cclqr_gym.exact.progress import report
 
 from .parametrizations import Parametrization
 from .point import Point
@@ -33,12 +34,15 @@ class SQP:
     def __init__(self, parametrization: Parametrization) -> None:
         self.parametrization = parametrization
         self._points: dict[bytes, Point | None] = {}
+        self._tried = 0
 
     def at(self, coordinates: Array) -> Point | None:
         key = coordinates.tobytes()
         if key not in self._points:
             if len(self._points) > CACHED_POINTS:
                 self._points.clear()
+            self._tried += 1
+            report(f"a local search has tried {self._tried:,} controllers")
             try:
                 self._points[key] = self.parametrization.at(coordinates)
             except np.linalg.LinAlgError:
@@ -48,8 +52,8 @@ class SQP:
     def reachable_starts(self) -> list[tuple[Array, Point]]:
         return [(start, point) for start in self.parametrization.starts if (point := self.at(start))]
 
-    def penalised(self, lam: Array) -> tuple[Point, bool]:
-        """The least of the minima of L = J + lam·risk that the starts lead to, and whether no other is in doubt."""
+    def penalised(self, lam: Array) -> Point:
+        """The least of the minima of L = J + lam·risk that the starts lead to."""
         scale, bounds = self.parametrization.cost_scale, self.parametrization.bounds
         starts = self.reachable_starts()
         unit = max(starts[0][1].loop.cost, scale)
@@ -70,17 +74,15 @@ class SQP:
             return bool(np.linalg.norm(slope[~blocked]) <= STATIONARY * np.sqrt(unit / scale))
 
         extra = self.parametrization.partial_starts(starts[0][1], lam > 0)
-        found = [_minimise(log_lagrangian, start, bounds) for start in [start for start, _ in starts] + (extra or [])]
-        values = [log_lagrangian(coordinates)[0] for coordinates in found]
-        best = found[int(np.argmin(values))]
+        found = [_minimise(log_lagrangian, start, bounds) for start in [start for start, _ in starts] + extra]
+        best = min(found, key=lambda coordinates: log_lagrangian(coordinates)[0])
         for _ in range(RESTARTS):
             if not is_stationary(best):
                 best = min(best, _minimise(log_lagrangian, best, bounds), key=lambda c: log_lagrangian(c)[0])
-        is_alone = extra is not None or np.ptp(values) <= BINDING * unit / scale
-        return self.parametrization.at(best), is_stationary(best) and is_alone
+        return self.parametrization.at(best)
 
-    def constrained(self, deltas: Array, guess: Array | None) -> tuple[Point, Array, bool]:
-        """The cheapest controller within the deltas, its multipliers, and whether it is shown to be stationary.
+    def constrained(self, deltas: Array, guess: Array | None) -> tuple[Point, Array]:
+        """The cheapest controller within the deltas, and its multipliers.
 
         If no controller is within the deltas, it is the one that comes closest.
         """
@@ -109,10 +111,10 @@ class SQP:
 
         first = self.parametrization.starts[0] if guess is None else guess
         if slack(first)[0].min() >= -MARGIN and (found := with_multipliers(first))[2]:
-            return found
+            return found[:2]
         inside = self._most_feasible(slack, first)
         if slack(inside)[0].min() < -MARGIN:
-            return with_multipliers(inside)
+            return with_multipliers(inside)[:2]
 
         def improved(start: Array) -> Array:
             return _made_feasible(_minimise(cost, start, self.parametrization.bounds, slack), inside, slack)
@@ -123,7 +125,7 @@ class SQP:
             best = min(best, improved(best if start is None else start), key=lambda c: cost(c)[0])
             if (found := with_multipliers(best))[2]:
                 break
-        return found
+        return found[:2]
 
     def _most_feasible(self, slack: Callable[[Array], tuple[Array, Array]], first: Array) -> Array:
         """A controller with some slack at every limit or, if there is none, the one that comes closest."""

@@ -65,7 +65,7 @@ class TrueRisks:
         gaussian = {field.name: getattr(point, field.name) for field in fields(point)}
         return TruePoint(**gaussian, true_risk=risk.clip(floors, 1 - floors), d_true_risk=slopes)
 
-    def partial_starts(self, first: Point, priced: Array) -> list[Array] | None:
+    def partial_starts(self, first: Point, priced: Array) -> list[Array]:
         return self.inner.partial_starts(first, priced)
 
 
@@ -81,9 +81,9 @@ class TrueSearch:
 
     def design(self, aim: Array) -> Design:
         """The best that is found or, if nothing keeps the risks to `aim` at, the one that comes closest."""
-        gaussian = searched(self.problem, self.family, self.lam, aim)
+        gaussian = searched(self.family, self.lam, aim)
         if characteristic(self.problem.noise) is None:  # only the score, which simulates, knows a user's own law
-            return Design(gaussian.point, gaussian.lam, gaussian.local or bool(gaussian.lam.any()))
+            return gaussian
         start = gaussian.point
         if self.lam is None and (start.risk > aim * (1 + TOLERANCE)).any():  # the closest may be all but unstable
             start = self.family.at(self.family.starts[0])
@@ -97,7 +97,7 @@ class TrueSearch:
         loop, is_kept = found.point.loop, self._keeps(found.point, aim)
         is_riccati = isinstance(self.family, RiccatiParametrization)
         if is_riccati and is_kept and not (found.lam.any() or found.point.coordinates.any()):
-            return Design(found.point, found.lam, local=False)  # LQR is the cheapest under any noise
+            return found  # LQR is the cheapest under any noise
         if loop.K.size > MAX_COORDINATES or (self.affine and loop.plant.sums):
             return found
         designs, plant = [found], loop.plant
@@ -121,7 +121,7 @@ class TrueSearch:
         lqr = controllers.at(self.family.starts[0])
         is_urgent = lqr.risk > aim if self.lam is None else self.lam > 0
         strict = np.where(is_urgent, STRICTER * np.minimum(aim, lqr.loop.risk).clip(1e-100), aim)
-        towards = searched(self.problem, self.family, None, strict).point.coordinates
+        towards = searched(self.family, None, strict).point.coordinates
 
         def moved(log_share: float) -> Array:
             return np.r_[np.zeros(count), 2**log_share * towards[count:]]
@@ -149,10 +149,10 @@ class TrueSearch:
         if len(controllers.starts) > 1 and (is_far or isinstance(controllers, GainParametrization)):
             search.parametrization.starts = [controllers.starts[0], guess]  # each start takes many integrals
         if self.lam is not None:
-            points = search.penalised(self.lam)[0], search.parametrization.at(guess)
-            return Design(min(points, key=lambda point: self._rank(point, aim)), self.lam, local=True)
+            points = search.penalised(self.lam), search.parametrization.at(guess)
+            return Design(min(points, key=lambda point: self._rank(point, aim)), self.lam)
         is_slack = (first := search.at(controllers.starts[0])) is not None and (first.risk <= aim).all()
-        return Design(*search.constrained(aim, None if is_slack else guess)[:2], local=True)
+        return Design(*search.constrained(aim, None if is_slack else guess))
 
     def _rank(self, point: Point, aim: Array) -> tuple[float, float]:
         if self.lam is not None:  # a risk at the floor counts as none, or a huge lam would hide the cost

@@ -69,7 +69,7 @@ class Designer:
             return Optimum(controller, problem.constraints, loop.risk, np.maximum(solution.lam * by_variance, 0.0))
         plant = problem.plant.softened(self.spread)
         search = SQP(GainParametrization(plant, still, [self.plain_gain], plant.reading, self.affine))
-        loop = (search.constrained(problem.deltas, None) if lam is None else search.penalised(lam))[0].loop
+        loop = (search.constrained(problem.deltas, None)[0] if lam is None else search.penalised(lam)).loop
         if lam is None and (loop.risk > problem.deltas).any():
             raise InfeasibleError("no plain gain is within the deltas")
         K = loop.K @ plant.reading.T  # the readings are states

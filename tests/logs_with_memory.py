@@ -22,6 +22,23 @@ def lag_plant(delay=0, sensor=0.0, pole=0.9):
     return Problem(pole, 0.1, 1, 0.1, 0.05**2, LIMIT, states="y", delay=delay, sensor_noise=sensor**2)
 
 
+# The response to the input, as a numerator and poles.
+RIGS = {
+    "three lags and a dead time": ([0, 0, 0, 0.02], [0.9, 0.6, 0.5]),
+    "an inverse response": ([0, -0.2, 0.26], [0.85, 0.6]),
+    "a resonance": ([0, 0.05, 0.05], 0.97 * np.exp([0.4j, -0.4j])),
+}
+
+
+def rig_log(kind, rows=1500):
+    """A log that no model of the class fits exactly: the valve is not linear, a load wanders and the sensor rounds."""
+    rng, (numerator, poles) = np.random.default_rng(0), RIGS[kind]
+    u = np.repeat(rng.uniform(-1, 1, rows // 4), 4)
+    load = lfilter([1], [1, -0.95], rng.normal(0, 0.03, rows))
+    y = lfilter(numerator, np.poly(poles), u + 0.05 * u**2) + load + rng.normal(0, 0.01, rows)
+    return np.column_stack([(20 + y).round(2), 5 + u])
+
+
 def fitted(values, task=None, **options):
     logs = [Log.from_array(each) for each in values] if isinstance(values, list) else Log.from_array(values)
     return fit(logs, TASK | (task or {}), **options)

@@ -68,6 +68,16 @@ def test_a_steep_risk_on_a_finely_sampled_plant(shared):
     assert model.verdict.met and found.risk <= 0.07 and found.cost <= 1.005 * 0.000982078
 
 
+@pytest.mark.slow
+def test_a_steep_risk_on_a_state_that_the_noise_reaches_last():
+    """One per cent of the cost takes the risk from 15 % to 6 %. The indicators alone would not find that."""
+    A, B = [[-3, 0, 0], [1, -0.5, 2], [0, -1, 0.4]], [[1, 0], [0, -1], [1.5, 1]]
+    problem = Problem(A, B, 1, 1, [1, 0, 0], {"state": "x3", "upper": 0.07, "delta": 0.06}, dt=0.01, continuous=True)
+    model = NPG("LinearPolicy", batched(problem), delta=0.06, seed=0).learn(1.5e7)
+    found = score(problem, model.controller)
+    assert model.verdict.met and found.risk <= 0.06 and found.cost <= 1.005 * solve(problem).score.cost
+
+
 @pytest.mark.parametrize(("algorithm", "affine"), [(NPG, False), (GNPG, True)])
 @pytest.mark.slow
 def test_a_lam_is_learned_for_the_loop_without_exploration(algorithm, affine):

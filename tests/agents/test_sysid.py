@@ -1,5 +1,8 @@
 """Learning by identification, against the exact optimum of plants that it sees only through samples."""
 
+import runpy
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -39,12 +42,22 @@ def test_a_delta(uav, affine, best):
     assert model.verdict.met and found.risk <= model.verdict.upper_bound and found.cost < 1.005 * best
 
 
+def assert_near_the_optimum(problem):
+    found = score(problem, learned(problem, 1e5, delta=problem.deltas).controller)
+    assert (found.risk <= problem.deltas + 0.001).all() and found.cost < 1.02 * solve(problem).score.cost
+
+
+@slow
+@pytest.mark.parametrize("seed", [11, 14, 15], ids=["unstable", "badly scaled", "twelve states"])
+def test_generated_plants(seed):
+    generator = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "generator.py"))
+    assert_near_the_optimum(generator["generated_plant"](seed))
+
+
 @slow
 @pytest.mark.parametrize("name", ["building", "cartpole", "compleib_he1", "compleib_je1", "dcdc", "dean_laplacian"])
 def test_published_plants(shared, name):
-    problem = load_problem(next((shared / "plants").glob(f"{name}.*")))
-    found = score(problem, learned(problem, 1e5, delta=problem.deltas).controller)
-    assert (found.risk <= problem.deltas + 0.001).all() and found.cost < 1.02 * solve(problem).score.cost
+    assert_near_the_optimum(load_problem(next((shared / "plants").glob(f"{name}.*"))))
 
 
 @slow

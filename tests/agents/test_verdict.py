@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy
+from honest_intervals import assert_covers
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
 
 from cclqr_gym import Problem, score, solve
@@ -157,14 +158,15 @@ def test_a_verdict_is_about_one_policy_on_one_plant(scalar, tmp_path):
 
 @pytest.mark.slow
 def test_the_bound_covers_the_true_risk_as_often_as_it_says(scalar):
-    problem, covered = scalar.replace(constraints={"q": 1, "epsilon": 5, "delta": 0.02}), []
-    for seed in range(150):
+    problem, runs = scalar.replace(constraints={"q": 1, "epsilon": 5, "delta": 0.02}), []
+    for seed in range(800):
         sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, problem, 0), seed)
         start = Actor(np.array([[-0.1, 0.0]]), np.array([[0.3]]))
         actor, verdict = calibrated(sampler, start, np.ones(1), problem.deltas, 100_000)
         assert not verdict.reason
-        covered.append(score(problem, -actor.weights[0, 0]).risk <= verdict.upper_bound)
-    assert 0.91 <= np.mean(covered) < 1
+        runs.append((1 + actor.weights[0, 0], *verdict.risk, *verdict.upper_bound))
+    poles, risks, bounds = np.array(runs).T
+    assert_covers(scipy.stats.norm.sf(5 * np.sqrt(1 - poles**2)), risks, -np.inf, bounds, least=0.935)
 
 
 def test_the_burn_in_follows_a_loop_that_is_slower_without_exploration():

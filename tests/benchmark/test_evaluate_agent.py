@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
+from honest_intervals import TWO_SIDED, assert_wide_enough
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
@@ -229,7 +230,7 @@ def test_the_intervals_cover_as_often_as_they_say(id):
     task, problem, lam = env.unwrapped.task, env.unwrapped.problem, env.unwrapped.lam
     best = solve(problem, lam=lam, affine=True).controller
     controller = Controller(0.8 * best.K + 0.2 * task.K, 0.8 * best.offset + 0.2 * task.offset)
-    exact, hits = score(problem, controller), np.zeros(4)
+    exact, hits, widths = score(problem, controller), np.zeros(4), []
     excess = exact.cost - solve(problem, delta=exact.risk, affine=True).score.cost
 
     class Agent:
@@ -241,7 +242,24 @@ def test_the_intervals_cover_as_often_as_they_say(id):
         truths = exact.cost, exact.risk[0], exact.lagrangian(lam) / found.optimal_value - 1, excess
         intervals = found.cost_ci, found.risk_ci[0], found.gap_ci, found.excess_ci
         hits += [low <= truth <= high for truth, (low, high) in zip(truths, intervals, strict=True)]
+        widths.append(np.ptp(intervals[:3], axis=1) / 2)
     assert (hits >= 35).all(), hits  # a true 95 % gives fewer one time in seventy
+    if id == UAV:  # so few runs cannot tell 91 % from 95 %, but their widths can
+        own, others = (stretches(problem, each, 125) for each in (controller, best))
+        gaps = np.r_[1, lam] @ (own - others) / found.optimal_value
+        for width, error in zip(np.transpose(widths), np.std([*own, gaps], axis=1) / np.sqrt(32), strict=True):
+            assert_wide_enough(width, 2.04 * error, TWO_SIDED)  # Student's factor, for 32 such stretches
+
+
+def stretches(problem, controller, steps, count=4000):
+    """The mean cost and risk of so many stretches of a plain simulation, on the same noise each time."""
+    rng, x, sums = np.random.default_rng(0), np.zeros((problem.n, count)), np.zeros((2, count))
+    for t in range(-2 * steps, steps):
+        u = controller.offset[:, None] - controller.K @ x
+        cost = (x * (problem.Q @ x)).sum(axis=0) + (u * (problem.R @ u)).sum(axis=0)
+        x = problem.A @ x + problem.B @ u + problem.noise.sample(rng, count)
+        sums += (t >= 0) * np.array([cost, problem.constraints[0].violated(x, u)])
+    return sums / steps
 
 
 @pytest.mark.parametrize("agent", [lambda x: K @ x, lambda x: np.zeros(2)], ids=["fast", "drifting"])

@@ -1,22 +1,23 @@
 import numpy as np
 import pytest
+from honest_intervals import assert_covers, coverage
+from scipy.stats import norm
 
-from cclqr_gym import Controller, evaluate, score
+from cclqr_gym import Controller, evaluate
 from cclqr_gym.baselines import CLQR, LQR
 
 
-@pytest.mark.parametrize("epsilon", [3.0, 7.5])
 @pytest.mark.slow
-def test_intervals_cover_the_exact_values_on_a_slow_loop(scalar, epsilon):
-    problem, slow = scalar.replace(constraints={"q": 1, "epsilon": epsilon, "delta": 0.1}), Controller(0.1)
-    exact, runs = (
-        score(problem, slow),
-        [evaluate(problem, slow, steps=6400, seed=seed) for seed in range(200)],
-    )
-    cost = np.mean([run.cost_ci[0] <= exact.cost <= run.cost_ci[1] for run in runs])
-    risk = np.mean([run.risk_ci[0, 0] <= exact.risk[0] <= run.risk_ci[0, 1] for run in runs])
-    assert 0.91 <= cost <= 0.99
-    assert 0.91 <= risk <= (0.99 if exact.risk[0] > 0.01 else 1)
+def test_intervals_cover_the_exact_values_on_a_slow_loop(scalar):
+    problem = scalar.replace(constraints=[{"q": 1, "epsilon": epsilon, "delta": 0.1} for epsilon in (3.0, 7.5)])
+    variance = 1 / (1 - 0.9**2)
+    cost, (common, rare) = 1.01 * variance, norm.sf([3.0, 7.5], scale=np.sqrt(variance))
+    runs = [evaluate(problem, Controller(0.1), steps=6400, seed=seed) for seed in range(1500)]
+    costs = np.array([(run.cost, *run.cost_ci) for run in runs]).T
+    risks = np.array([np.c_[run.risk, run.risk_ci] for run in runs]).transpose(1, 2, 0)
+    assert_covers(cost, *costs, least=0.925)  # the mean of so few squares is skewed, which leaves Student's 94.4 %
+    assert_covers(common, *risks[0], least=0.935)
+    assert coverage(rare, *risks[1]) >= 0.95  # a run has a cluster or two of these, so their interval errs wide
 
 
 def test_no_violations_still_leave_an_upper_bound(scalar):

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from honest_intervals import ONE_SIDED, assert_wide_enough
+from scipy.signal import lfilter
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.exact.search.gaussian import has_mean
@@ -75,7 +77,7 @@ def test_delta_holds_on_the_true_uav_near_the_optimal_cost():
 @pytest.mark.slow
 def test_the_bound_covers_the_true_risk_as_often_as_the_confidence_says():
     truth = Problem(0.8, 0.5, 1, 1, 1, TASK["constraints"], states="x", target=45, operating_input=10)
-    covered = {0.5: 0, 0.95: 0}
+    covered, bounds = {0.5: 0, 0.95: 0}, {0.5: [], 0.95: []}
     for seed in range(60):
         result = fitted(tank_log(1500, seed))
         controller = Controller.for_problem(result.problem, result.problem.lqr_gain)
@@ -83,8 +85,21 @@ def test_the_bound_covers_the_true_risk_as_often_as_the_confidence_says():
             plants = BootstrapPlants(result.problem, result.outline, result.model, confidence, seed=0)
             bound = BootstrapRisks(plants, controller).bound(0)
             covered[confidence] += score(truth, controller).risk[0] <= bound
+            bounds[confidence].append(bound)
     # Binomial counts, within 2.5 standard deviations of 30 and of 57.
     assert 21 <= covered[0.5] <= 39 and covered[0.95] >= 53
+    # So few fits cannot tell 91 % from 95 %, but their margins can, against the errors of many plain replays.
+    replayed = [replayed_risk(np.random.default_rng(seed), truth.lqr_gain.item()) for seed in range(3000)]
+    needed = score(truth, truth.lqr_gain).risk[0] - np.quantile(replayed, 0.05)
+    assert_wide_enough(np.subtract(bounds[0.95], bounds[0.5]), needed, ONE_SIDED)
+
+
+def replayed_risk(rng, gain, rows=1500):
+    """The risk of a gain on the least-squares model of a log like `tank_log`, under its own residuals."""
+    u = rng.normal(0, 3, rows)
+    x = lfilter([0, 1], [1, -0.8], 0.5 * u + rng.standard_normal(rows))
+    a, b = np.linalg.lstsq(np.c_[x, u, np.ones(rows)][:-1], x[1:])[0][:2]
+    return np.mean(lfilter([1], [1, b * gain - a], x[1:] - a * x[:-1] - b * u[:-1]) >= 1.6)
 
 
 @pytest.mark.slow

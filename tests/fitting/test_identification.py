@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from logs_with_memory import TASK, fitted, lag_log, warned
+from logs_with_memory import RIGS, TASK, fitted, lag_log, rig_log, warned
 from scipy.signal import dlsim, lfilter
 
 from cclqr_gym import InputError
@@ -210,6 +210,13 @@ def test_the_one_test_in_a_long_idle_log_is_what_the_model_is_chosen_on():
     u = np.zeros(100_000)
     u[70_000:71_000] = np.random.default_rng(1).normal(size=1000)
     assert fitted(lag_log(6, u=u)).problem.delay == 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", RIGS)
+def test_logs_of_rigs_are_predicted_as_well_as_by_a_long_regression(bench, kind):
+    values = rig_log(kind)
+    assert fitted(values, {"target": 20}).held_out.error[10] <= 1.1 * bench.regression_error(values, 1, 20)
 
 
 @pytest.mark.slow

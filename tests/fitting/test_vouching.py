@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy
-from logs_with_memory import LIMIT, TASK, fitted, lag_log, lag_plant, warned
+from logs_with_memory import LIMIT, TASK, fitted, lag_log, lag_plant, rig_log, warned
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.constraints import FunctionConstraint
@@ -226,6 +226,19 @@ def test_random_plants_are_stable_and_seldom_over_delta(bench):
 
 
 @pytest.mark.slow
+def test_on_the_log_of_a_rig_the_controller_saves_on_the_true_plant():
+    limit, task = LIMIT | {"upper": 20.2}, {"R": 0.01, "target": 20}
+    controller = (
+        fitted(rig_log("three lags and a dead time"), task | {"constraints": limit}).design(affine=True).controller
+    )
+    A, C = [[0.9, 1, 0, 0], [0, 0.6, 1, 0], [0, 0, 0.5, 0], [0, 0, 0, 0.95]], np.array([[1, 0, 0, 1]])
+    sensor = {"C": C, "outputs": "y", "sensor_noise": 0.01**2, "target": [20, 0, 0, 0], "operating_input": 5}
+    plant = Problem(A, [0, 0, 0.02, 0], C.T @ C, 0.01, [0, 0, 0, 0.03**2], limit, **sensor)
+    found, constant = score(plant, controller), 0.03**2 / (1 - 0.95**2)
+    assert found.risk <= 0.05 and constant - found.cost >= 0.5 * (constant - solve(plant, affine=True).score.cost) > 0
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dryer", "gas furnace", "exchanger"])
 def test_on_measured_logs_the_controller_saves_on_another_model(bench, shared, name):
     values, task = bench.measured(shared / "logs", name)
@@ -243,4 +256,16 @@ def test_a_design_that_rests_on_the_errors_of_the_fit_is_not_believed(shared):
     for values in uav_benchmark["record"](plant, 20_000, dither, [3, 7]):
         result = fit(Log.from_array(values), uav_benchmark["task_of"](plant))
         assert score(plant, solve(result.problem).controller).risk > 1.5 * plant.deltas
+        assert score(plant, result.design().controller).risk <= plant.deltas
+
+
+@pytest.mark.slow
+def test_nor_is_one_on_a_cascade_whose_inputs_act_below_its_noise():
+    """Without the allowance for optimism, the second log's controller has a risk of 9 %."""
+    uav_benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "fit.py"))
+    A, limit = np.diag(np.linspace(0.6, 0.95, 4)) + 0.08 * np.eye(4, k=-1), {"state": "x4", "upper": 0.007}
+    plant = Problem(A, 0.02 * np.eye(4, 3, k=-1), 1, 1, [0.01, 0, 0, 0], limit | {"delta": 0.07})
+    for values in uav_benchmark["record"](plant.replace(initial_gain=plant.lqr_gain), 4000, 0.015, [9, 12]):
+        result = fit(Log.from_array(values), uav_benchmark["task_of"](plant))
+        assert score(plant, solve(result.problem, gaussian=True).controller).risk > 1.25 * plant.deltas
         assert score(plant, result.design().controller).risk <= plant.deltas

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+from scipy.signal import lfilter
 
-from cclqr_gym import Controller, InputError, evaluate, load_problem
+from cclqr_gym import Controller, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.tables.logs import read_log
 
@@ -247,6 +248,27 @@ def test_measured_logs(name, transitions, task, tmp_path, capsys):
     assert results["transitions"] == transitions and problem.output_target.tolist() == task["target"]
     assert np.less(results["held_out"][1]["error"], results["held_out"][1]["no_change"]).all()
     assert evaluate(problem, Controller.load(run), steps=200_000).risk[0] <= 0.05
+
+
+@pytest.mark.slow
+def test_a_loggers_file_becomes_a_controller_for_its_true_plant(tmp_path, cclqr):
+    """A room whose radiator no sensor reads, with the weather beside it, a late clock and columns of no use."""
+    rng, rows = np.random.default_rng(0), 1200
+    power, outside = np.repeat(rng.choice([0, 2000], rows // 6), 6), rng.normal(5, 1, rows)
+    radiator = lfilter([0, 0.001], [1, -0.7], power - 1000)
+    room = 20 + lfilter([0, 1], [1, -0.9], 0.1 * radiator + 0.05 * (outside - 5) + rng.normal(0, 0.03, rows))
+    columns = 60 * np.arange(rows) + rng.uniform(0, 1, rows), power, room, np.full(rows, 20), outside
+    header = "Time (sec), Power 1 (W), Room 1 (degC), Set Point 1 (degC), T_out"
+    np.savetxt(tmp_path / "room.txt", np.transpose(columns), "%.3f", ", ", "\r\n", header, comments="")
+    limit = {"output": "room 1", "lower": 19.85, "delta": "5%"}
+    task = {"outputs": "room 1", "inputs": "POWER 1", "disturbances": "t_out", "Q": 1, "R": 1e-7, "target": 20}
+    (tmp_path / "task.json").write_text(json.dumps(task | {"constraints": limit}))
+    status, out, _ = cclqr("fit", "room.txt", "--problem", "task.json", "--out", "run", "--affine")
+    assert status == 0 and "1,199 transitions" in out and "(1 hidden state)" in out
+    names = {"states": ["room 1", "radiator"], "outputs": "room 1", "target": [20, 0], "operating_input": 1000}
+    plant = Problem([[0.9, 0.1], [0, 0.7]], [0, 0.001], [1, 0], 1e-7, [0.05**2 + 0.03**2, 0], limit, **names)
+    found = score(plant, Controller.load("run"))
+    assert found.risk <= 0.05 and found.cost <= 1.15 * solve(plant, affine=True).score.cost
 
 
 @pytest.mark.parametrize("layout", ["[h]:mm:ss", "h:mm:ss"])

@@ -176,6 +176,8 @@ def _midnight(date: str, order: str) -> float:
     if days := _DAYS.fullmatch(date.strip()):
         return int(days[1]) * DAY
     words = " ".join(re.split(r"[-./,\s]+", date.strip(". ")))
+    if words.count(" ") != 2:  # as most names in a header, on which the search below would be slow
+        return math.nan
     for layout in (*_ORDERED_DATES[order], *_DATES):
         try:
             return datetime.strptime(words, layout).replace(tzinfo=UTC).timestamp()

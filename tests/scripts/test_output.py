@@ -113,6 +113,7 @@ def test_a_folders_name_decides_nothing(cclqr):
     assert cclqr("solve", "--out", folder)[0] == 0
     assert "already holds a run" in cclqr("train", "--out", folder)[2]
     assert cclqr("train", "--lam", 10, "--steps", 1e5, "--out", folder, "--overwrite")[0] == 0
+    assert cclqr("evaluate", folder, "--steps", 1000)[0] == 0
 
 
 def test_only_a_home_is_expanded(cclqr, monkeypatch, tmp_path):

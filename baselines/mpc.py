@@ -96,11 +96,17 @@ class ScenarioMPC(FixedPolicy):
     def advance(self, z: Array, y: Array, u: Array) -> Array:
         following, plant = super().advance(z, y, u), self.problem.reduction.plant
         if plant.sums and (limit := self.problem.input_limit) is not None:
-            # Against windup, the sums wait while they would ask more of an input that is at its limit.
-            asked = (z - following)[:, -plant.sums :] @ plant.lqr_gain[:, -plant.sums :].T
-            near = AT_LIMIT * (limit[1] - limit[0])
-            waiting = (((u >= limit[1] - near) & (asked > 0)) | ((u <= limit[0] + near) & (asked < 0))).any(axis=1)
-            following[waiting, -plant.sums :] = z[waiting, -plant.sums :]
+            # Against windup, the sums go on only in the directions that an input with room can serve.
+            sums, effect = (
+                slice(-plant.sums, None),
+                plant.lqr_gain[:, -plant.sums :] * np.sqrt(np.diag(plant.R))[:, None],
+            )
+            step, near = (following - z)[:, sums], AT_LIMIT * (limit[1] - limit[0])
+            asked = -step @ effect.T
+            is_blocked = ((u >= limit[1] - near) & (asked > 0)) | ((u <= limit[0] + near) & (asked < 0))
+            served = np.einsum("bi,ij,ik->bjk", ~is_blocked, effect, effect)
+            kept = np.linalg.solve(served + AT_LIMIT**2 * effect.T @ effect, served @ step[..., None])[..., 0]
+            following[:, sums] = np.where(is_blocked.any(axis=1, keepdims=True), z[:, sums] + kept, following[:, sums])
         return following
 
     def act(self, known: Array, deterministic: bool) -> Array:

@@ -94,7 +94,7 @@ static inline void {prefix}_advance({state} *s, const double y[{p}], const doubl
         for (int j = 0; j < {p}; j++) next[i] += G[i][j] * y[j];
         for (int j = 0; j < {m}; j++) next[i] += H[i][j] * applied[j];
     }}
-    for (int i = 0; i < {size}; i++) s->z[i] = next[i];
+{_handover(controller)}    for (int i = 0; i < {size}; i++) s->z[i] = next[i];
 }}
 
 /* Call once a step with the reading y, and apply u until the next call. A NaN in y gives NaN until the next init. */
@@ -105,6 +105,37 @@ static inline void {prefix}_step({state} *s, const double y[{p}], double u[{m}])
     {prefix}_advance(s, y, wanted);
     for (int i = 0; i < {m}; i++) u[i] = wanted[i];
 }}
+"""
+
+
+def _handover(controller: Controller) -> str:
+    """Statements that change the next state, for a memory that has a `Handover`."""
+    if controller.filter is None or (handover := controller.filter.handover) is None:
+        return ""
+    arrays = {"K": controller.K, "offset": controller.offset, "dead_zone": handover.dead_zone, "push": handover.push}
+    arrays |= dict(zip(("lower", "upper"), handover.limits, strict=True))
+    p, size = len(controller.states), controller.filter.size
+    return f"""\
+{"".join(_constant(name, values) for name, values in arrays.items())}\
+    /* A limited input's command may pass its limit by the dead zone, which noise does, without being pulled back. */
+    double timer = s->z[{handover.timer}] - {handover.pace!r};
+    if (timer < 0.0) timer = 0.0;
+    for (int k = 0; k < {len(controller.K)}; k++) {{
+        if (applied[k] > lower[k] && applied[k] < upper[k]) continue;
+        double spared = offset[k] - applied[k];
+        for (int j = 0; j < {p}; j++) spared -= K[k][j] * y[j];
+        for (int j = 0; j < {size}; j++) spared -= K[k][{p} + j] * s->z[j];
+        if (spared < -dead_zone[k]) spared = -dead_zone[k];
+        if (spared > dead_zone[k]) spared = dead_zone[k];
+        for (int i = {handover.first}; i < {size}; i++) next[i] += H[i][k] * spared;
+        double pushed = 0.0;
+        for (int j = 0; j < {handover.count}; j++) pushed += push[k][j] * s->z[{handover.first} + j];
+        if (applied[k] >= upper[k] ? pushed > 0.0 : pushed < 0.0) timer = 1.0;
+    }}
+    /* The inputs return to their cheapest shares of a load once no limit has stood in the way for a while. */
+    const double release = (1.0 - timer) * (1.0 - timer) * {handover.rate!r};
+    for (int i = {handover.first}; i < {handover.timer}; i++) next[i] -= release * s->z[i];
+    next[{handover.timer}] = timer;
 """
 
 

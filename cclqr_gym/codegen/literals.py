@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.filter import KEYS
-from cclqr_gym.problem.takeover import takeover_map
+from cclqr_gym.problem.memory.takeover import takeover_map
 
 
 def numbers(values: Iterable[float]) -> str:
@@ -28,7 +30,8 @@ def law(controller: Controller) -> str:
     clipped = ", clipped to the input limits" * (controller.input_limit is not None)
     if controller.filter is None:
         return f"u = -K x + offset{clipped}"
-    return f"u = offset - K [y; z]{clipped}; then z = F z + G y + H u + drift"
+    handover = ", and a handover between the inputs" * (controller.filter.handover is not None)
+    return f"u = offset - K [y; z]{clipped}; then z = F z + G y + H u + drift{handover}"
 
 
 def memory_arrays(controller: Controller) -> dict[str, Array]:
@@ -37,4 +40,13 @@ def memory_arrays(controller: Controller) -> dict[str, Array]:
         return {}
     takeover, p = takeover_map(controller.K, controller.offset, memory), len(controller.states)
     parts = {"start_y": takeover[:, :p], "start_u": takeover[:, p:-1], "start_offset": takeover[:, -1]}
-    return {key: getattr(memory, key) for key in KEYS} | parts
+    arrays = {key: getattr(memory, key) for key in KEYS} | parts
+    if (handover := memory.handover) is None:
+        return arrays
+    # This F keeps a load that was handed over, so that code which knows of F, G and H alone removes a load too.
+    release, timer = np.zeros(memory.size), np.eye(memory.size)[handover.timer]
+    release[handover.shares] = handover.rate
+    push = handover.push @ np.eye(memory.size)[handover.shares]
+    spare = memory.H * (np.arange(memory.size) >= handover.first)[:, None]
+    arrays |= {"F": memory.F + np.diag(release), "release": release, "timer": timer, "pace": np.r_[handover.pace]}
+    return arrays | {"spare": spare, "dead_zone": handover.dead_zone, "push": push}

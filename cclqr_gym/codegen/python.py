@@ -29,7 +29,7 @@ def output(state, y):
 
 def advance(state, y, applied):
     """End a step, in place, with the inputs that were really applied: in manual mode, or after a limiter."""
-    state[:] = _sums(DRIFT, (F, state), (G, y), (H, applied))
+{advance}
 
 
 def step(state, y):
@@ -47,6 +47,18 @@ def _sums(constant, *terms):
         result = [total + sum(a * b for a, b in zip(row, vector)) for total, row in zip(result, matrix)]
     return result
 '''
+_ADVANCE = "    state[:] = _sums(DRIFT, (F, state), (G, y), (H, applied))"
+_ADVANCE_WITH_HANDOVER = """\
+    # A limited input's command may pass its limit by the dead zone, which noise does, without being pulled back.
+    sides = [int(value >= high) - int(value <= low) for value, low, high in zip(applied, LOWER, UPPER)]
+    commands = _sums(OFFSET, (K, [-value for value in list(y) + list(state)]))
+    spared = [abs(at) * min(max(v - u, -zone), zone) for at, v, u, zone in zip(sides, commands, applied, DEAD_ZONE)]
+    following = _sums(DRIFT, (F, state), (G, y), (H, applied), (SPARE, spared))
+    # The inputs return to their cheapest shares of a load once no limit has stood in the way for a while.
+    pushes = _sums([0.0] * len(INPUTS), (PUSH, state))
+    wait = max(state[TIMER.index(1.0)] - PACE[0], float(any(at * push > 0 for at, push in zip(sides, pushes))))
+    parts = zip(following, TIMER, RELEASE, state)
+    state[:] = [value + timer * wait - (1 - wait) ** 2 * release * z for value, timer, release, z in parts]"""
 
 
 def python_module(controller: Controller) -> str:
@@ -64,7 +76,7 @@ INPUTS = {list(controller.inputs)!a}
 DT = {controller.dt!r}
 DT_UNIT = {None if controller.dt is None else time_unit(controller)!a}
 {"".join(_constant(name.upper(), values) for name, values in arrays.items())}
-{functions.format(result=result)}'''
+{functions.format(result=result, advance=_ADVANCE_WITH_HANDOVER if "release" in arrays else _ADVANCE)}'''
 
 
 def _constant(name: str, values: Array) -> str:

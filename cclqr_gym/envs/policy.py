@@ -11,7 +11,7 @@ from stable_baselines3.common.policies import BasePolicy
 from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
-from cclqr_gym.problem.filter import KEYS, Filter
+from cclqr_gym.problem.filter import KEYS, Filter, Handover
 
 NOT_LINEAR = "{} computes its actions in NumPy, which torch cannot trace. Only a linear policy can be exported"
 HAS_MEMORY = (
@@ -55,6 +55,8 @@ class LinearModule(torch.nn.Module):
     G: torch.Tensor
     H: torch.Tensor
     drift: torch.Tensor
+    dead_zone: torch.Tensor
+    push: torch.Tensor
     initial_state: torch.Tensor | None
 
     def __init__(self, law: LinearLaw, memory: Filter | None) -> None:
@@ -64,6 +66,9 @@ class LinearModule(torch.nn.Module):
         for key in KEYS:
             value = None if memory is None else torch.tensor(getattr(memory, key))
             self.register_buffer("initial_state" if key == "start" else key, value)
+        self.handover = None if memory is None else memory.handover
+        for key in () if self.handover is None else ("dead_zone", "push"):
+            self.register_buffer(key, torch.tensor(getattr(self.handover, key)))
         self.eval()
 
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> Any:
@@ -74,7 +79,23 @@ class LinearModule(torch.nn.Module):
             raise InputError("this policy has memory, so give (observation, state). The first state is initial_state")
         y, z = observation.to(self.K.dtype), state.to(self.K.dtype)
         u = law.apply(torch.cat([y, z], dim=-1))
-        return u, z @ self.F.T + y @ self.G.T + u @ self.H.T + self.drift
+        following = z @ self.F.T + y @ self.G.T + u @ self.H.T + self.drift
+        return u, following if self.handover is None else self._handed_over(self.handover, following, z, y, u)
+
+    def _handed_over(
+        self, handover: Handover, following: torch.Tensor, z: torch.Tensor, y: torch.Tensor, u: torch.Tensor
+    ) -> torch.Tensor:
+        """What `Filter.advance` makes of the `following` state."""
+        side = (u >= self.limits[1]).to(u.dtype) - (u <= self.limits[0]).to(u.dtype)
+        pushes = z[..., handover.shares] @ self.push.T
+        beyond = self.offset - torch.cat([y, z], dim=-1) @ self.K.T - u
+        moved = (
+            following + side.abs() * torch.minimum(torch.maximum(beyond, -self.dead_zone), self.dead_zone) @ self.H.T
+        )
+        is_blocked = (side * pushes > 0).to(u.dtype).amax(dim=-1, keepdim=True)
+        timer = torch.maximum(z[..., handover.timer, None] - handover.pace, is_blocked)
+        shares = moved[..., handover.shares] + handover.rate * (1 - (1 - timer) ** 2) * z[..., handover.shares]
+        return torch.cat([following[..., : handover.first], shares, timer, moved[..., handover.timer + 1 :]], dim=-1)
 
 
 class NumpyPolicy(BasePolicy):

@@ -17,8 +17,8 @@ from cclqr_gym.core.validation import Array
 
 from .arguments import input_bounds, limit_table
 from .definition import Problem
-from .filter import Filter, as_filter, at_rest
-from .takeover import takeover_map
+from .filter import Filter, Handover, as_filter, at_rest
+from .memory.takeover import takeover_map
 
 FORMAT = 2
 LAW = "u = clip(offset - K [y; z]), z' = F z + G y + H u + drift"
@@ -142,6 +142,7 @@ class Controller(check.Frozen):
         law = {"format": 1, "law": "u = -K x + offset", "K": self.K, "offset": self.offset}
         if self.filter is not None:
             law |= {"format": FORMAT, "law": LAW, "filter": self.filter.to_dict()}
+            law |= {} if self.filter.handover is None else {"handover": self.filter.handover.to_dict()}
         limit = None if self.input_limit is None else limit_table(self.input_limit)
         names = {"states": self.states, "inputs": self.inputs, "dt": self.dt}
         unit = {} if self.time_unit is None else {"time_unit": self.time_unit}
@@ -159,11 +160,17 @@ class Controller(check.Frozen):
         keys = ("K", "offset", "input_limit", "states", "inputs", "dt", "time_unit", "filter")
         if float(content["format"]) > 1 and content.get("filter") is None:
             raise InputError(f"{file} is damaged: it has format 2, but lacks its filter")
-        for key in content.keys() - set(keys):
-            if near := difflib.get_close_matches(key, keys, n=1, cutoff=0.8):
+        for key in content.keys() - {*keys, "handover"}:
+            if near := difflib.get_close_matches(key, (*keys, "handover"), n=1, cutoff=0.8):
                 raise InputError(f"{file} has the unknown key {key!r}; did you mean {near[0]!r}?")
         try:
-            return cls(**{key: content[key] for key in keys if key in content})
+            found = cls(**{key: content[key] for key in keys if key in content})
+            if content.get("handover") is None or found.filter is None:
+                return found
+            handover = Handover.from_dict(
+                content["handover"], found.filter.size, found.K, found.offset, found.input_limit
+            )
+            return found._with(filter=found.filter._with(handover=handover))
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
 

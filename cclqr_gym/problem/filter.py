@@ -1,6 +1,7 @@
 """The memory of a controller. A Kalman filter, a window of past values, a delay line and a sum all have this form."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,76 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 
 KEYS = ("F", "G", "H", "drift", "start")
+HANDOVER_KEYS = ("first", "count", "rate", "pace", "dead_zone", "push")
+
+
+@dataclass(frozen=True)
+class Handover:
+    """Where a memory departs from its linear law, so that inputs with room take a load from one at its limit.
+
+    It concerns z from the `first` entry on: `count` shares of a load, a timer, and the sums.
+
+    - H pulls the command of a limited input back to it. It is spared that within its `dead_zone` beyond the limit.
+    - F lets the shares decay at `rate`, which gives a load back. Only (1 - timer)² of that decay takes place. The timer
+      is 1 while that would `push` an input past its limit in the end, and then falls to 0 by `pace` a step.
+
+    `K`, `offset` and `limits` are the controller's.
+    """
+
+    first: int
+    count: int
+    rate: float
+    pace: float
+    dead_zone: Array
+    push: Array
+    K: Array
+    offset: Array
+    limits: Array
+
+    @property
+    def shares(self) -> slice:
+        return slice(self.first, self.timer)
+
+    @property
+    def timer(self) -> int:
+        return self.first + self.count
+
+    def to_dict(self) -> dict[str, Any]:
+        """The `handover` table of `controller.json`."""
+        return {key: getattr(self, key) for key in HANDOVER_KEYS}
+
+    @classmethod
+    def from_dict(cls, table: Any, size: int, K: Array, offset: Array, limits: Array | None) -> "Handover":
+        """For a memory of that size."""
+        table = check.table("handover", table, HANDOVER_KEYS, ())
+        first = check.count("handover.first", table["first"], 0, size - 2)
+        count = check.count("handover.count", table["count"], 1, size - 1 - first)
+        rate, pace = (check.number(f"handover.{key}", table[key]) for key in ("rate", "pace"))
+        dead_zone = check.vector("handover.dead_zone", table["dead_zone"], len(K))
+        push = check.matrix("handover.push", table["push"], len(K), count)
+        if limits is None or not (0 < rate <= 1 and 0 < pace <= 1 and (dead_zone >= 0).all()):
+            raise InputError("a handover needs input_limit, a rate and a pace in (0, 1], and no negative dead_zone")
+        return cls(first, count, rate, pace, dead_zone, push, K, offset, limits)
 
 
 @public("cclqr_gym")
 class Filter(check.Frozen):
-    """z' = Fz + Gy + Hu + drift, for the reading y and the input u that was applied. `start` is z at rest."""
+    """z' = Fz + Gy + Hu + drift, for the reading y and the input u that was applied. `start` is z at rest.
+
+    A `handover` departs from that law while an input is at its limit, and for a while after.
+    """
 
     def __init__(
-        self, F: ArrayLike, G: ArrayLike, H: ArrayLike, drift: ArrayLike = 0.0, start: ArrayLike = 0.0
+        self,
+        F: ArrayLike,
+        G: ArrayLike,
+        H: ArrayLike,
+        drift: ArrayLike = 0.0,
+        start: ArrayLike = 0.0,
+        *,
+        handover: Handover | None = None,
     ) -> None:
+        self.handover = handover
         self.size = size = len(np.atleast_1d(check.array("filter.F", F)))
         self.F = check.matrix("filter.F", F, size, size)
         self.G = check.matrix("filter.G", G, size, None)
@@ -39,7 +101,18 @@ class Filter(check.Frozen):
 
     def advance(self, z: Array, y: Array, u: Array) -> Array:
         """The next z, for one row of each or for many."""
-        return z @ self.F.T + y @ self.G.T + u @ self.H.T + self.drift
+        following = z @ self.F.T + y @ self.G.T + u @ self.H.T + self.drift
+        if (handover := self.handover) is None:
+            return following
+        side = 1.0 * (u >= handover.limits[1]) - (u <= handover.limits[0])
+        pushes = z[..., handover.shares] @ handover.push.T
+        beyond = handover.offset - np.concatenate([y, z], axis=-1) @ handover.K.T - u
+        spared = np.abs(side) * beyond.clip(-handover.dead_zone, handover.dead_zone)
+        timer = np.maximum(z[..., handover.timer] - handover.pace, (side * pushes > 0).any(axis=-1))
+        following[..., handover.first :] += spared @ self.H[handover.first :].T
+        following[..., handover.shares] += handover.rate * (1 - (1 - timer[..., None]) ** 2) * z[..., handover.shares]
+        following[..., handover.timer] = timer
+        return following
 
     def resumed(self, state: Any, episode_start: Any, batch: tuple[int, ...]) -> Array:
         """z from the arguments of SB3's `predict`: `start` where there is no state, or where an episode starts."""
@@ -61,6 +134,9 @@ class Filter(check.Frozen):
     def to_dict(self) -> dict[str, Any]:
         """The `filter` table of `controller.json`."""
         return {key: getattr(self, key).tolist() for key in KEYS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"handover": None} | state)  # earlier releases had none
 
 
 def at_rest(reading: Array, memory: Filter | None) -> Array:

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cclqr_gym.core.linalg import lyapunov, spectral_radius, whitener
+from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
 
 from .constraints import OutputConstraint
 from .filter import Filter
-from .kalman import kalman
+from .memory.kalman import kalman
+from .memory.windup import anti_windup
 from .plant import Plant, augment
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ class Reduction:
     """
 
     def __init__(self, problem: "Problem") -> None:
-        self.n, self.output_target = problem.n, problem.output_target
+        self.n, self.output_target, self.input_limit = problem.n, problem.output_target, problem.input_limit
         summed = [problem.outputs.index(name) for name in problem.integral]
         limited = [problem.outputs.index(c.of) for c in problem.constraints if isinstance(c, OutputConstraint)]
         self.exact = not problem.sensor_noise.any() and problem.measures_every_state
@@ -76,9 +77,10 @@ class Reduction:
         offset = self.plant.operating_input + gain @ rest + shift
         if memory is None:
             return gain, offset, None
-        if self.plant.sums:
-            memory = self._with_anti_windup(memory, gain, offset, spectral_radius(self.plant.A - self.plant.B @ K))
         gain, memory = _without_idle_states(gain, memory)
+        if self.plant.sums and memory is not None:
+            remedy = anti_windup(self.plant, K, self.input_limit is not None)
+            gain, memory = remedy.added(gain, offset, memory, self.input_limit)
         return gain, offset, memory
 
     def _add_filter(self, problem: "Problem", noisy: list[int]) -> Array:
@@ -99,20 +101,6 @@ class Reduction:
             error_cost=float(np.sum(plant.Q * self.error)),
         )
         return found.gain
-
-    def _with_anti_windup(self, memory: Filter, gain: Array, offset: Array, radius: float) -> Filter:
-        """Feed the input's shortfall from the command back into the sums. Without a shortfall nothing changes.
-
-        The sums then follow the applied input with a time constant between one step and the loop's own: faster,
-        and every clipped peak of noise would reset them; slower, and they would overshoot.
-        """
-        sums, p, weight = self.plant.sums, len(self.output_target), np.linalg.cholesky(self.plant.R).T
-        effect = weight @ gain[:, -sums:]
-        white = whitener(effect.T @ effect)
-        back = np.zeros_like(memory.H)
-        back[-sums:] = -np.sqrt(1 - radius) * white.T @ white @ effect.T @ weight
-        F, G = memory.F + back @ gain[:, p:], memory.G + back @ gain[:, :p]
-        return Filter(F, G, memory.H + back, memory.drift - back @ offset, memory.start)
 
 
 def _without_idle_states(gain: Array, memory: Filter) -> tuple[Array, Filter | None]:

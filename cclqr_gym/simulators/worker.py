@@ -76,7 +76,9 @@ class Copy:
         for t, push in enumerate(pushes):
             u = push - K.dot(known)
             inputs[t] = u = u if law.limit is None else np.minimum(np.maximum(u, low), high)
-            if memory is not None:
+            if memory is not None and memory.handover is not None:
+                states[t, p:] = memory.advance(known[p:], known[:p], u)
+            elif memory is not None:  # the same, in fewer calls
                 states[t, p:] = remember.dot(known) + memory.H.dot(u) + memory.drift
             begin(call)
             states[t, :p], diverged, ended, _ = step(u)

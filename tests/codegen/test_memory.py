@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy
+import torch
 
-from cclqr_gym import load_problem, solve
+from cclqr_gym import Problem, load_problem, solve
 from cclqr_gym.codegen import export
+from cclqr_gym.envs.policy import LinearLaw, LinearModule
 
 PROBLEM = load_problem("uav").replace(
     outputs=["x", "y"], sensor_noise=0.1, delay=[1, 2], integral={"x": 0.01}, input_limit=6, target=[3, 0, -2, 0]
@@ -40,6 +42,7 @@ EXPECTED = run(
 def test_the_run_saturates_but_not_always():
     assert 0.1 < np.mean(np.abs(EXPECTED) == 6) < 0.9
     np.testing.assert_allclose(EXPECTED[RESTART], HELD)
+    assert CONTROLLER.filter.handover is not None
 
 
 @pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="GCC is not installed")
@@ -89,12 +92,37 @@ def test_arrays(tmp_path):
         return c["start_y"] @ present[0] + c["start_u"] @ present[1] + c["start_offset"] if present else c["start"]
 
     def advance(z, y, u):
-        return c["F"] @ z + c["G"] @ y + c["H"] @ u + c["drift"]
+        side, command = 1 * (u >= c["u_max"]) - (u <= c["u_min"]), c["offset"] - c["K"] @ np.r_[y, z]
+        spared = np.abs(side) * np.clip(command - u, -c["dead_zone"], c["dead_zone"])
+        wait = max(c["timer"] @ z - c["pace"][0], (side * (c["push"] @ z) > 0).any())
+        handover = c["spare"] @ spared + c["timer"] * wait - (1 - wait) ** 2 * c["release"] * z
+        return c["F"] @ z + c["G"] @ y + c["H"] @ u + c["drift"] + handover
 
     def step(z, y):
         return (u := np.clip(c["offset"] - c["K"] @ np.r_[y, z], c["u_min"], c["u_max"])), advance(z, y, u)
 
     np.testing.assert_allclose(run(init, step, advance), EXPECTED, atol=1e-9)
+
+
+def test_code_that_knows_of_the_linear_arrays_alone_removes_a_load(tmp_path):
+    limit, bounds = {"q": 1, "upper": 5, "delta": 0.1}, [1, 9]
+    problem = Problem(0.9, [[0.1, 0.1]], 1, [0.01, 1], 0.01, limit, integral={"x1": 1}, input_limit=bounds)
+    export(solve(problem).controller, tmp_path / "heaters.npz")
+    with np.load(tmp_path / "heaters.npz") as stored:
+        c = dict(stored)
+    y, z = np.zeros(1), c["start"]
+    for _ in range(1000):
+        u = np.clip(c["offset"] - c["K"] @ np.r_[y, z], c["u_min"], c["u_max"])
+        y, z = 0.9 * y + 0.1 * u.sum() - 0.2, c["F"] @ z + c["G"] @ y + c["H"] @ u + c["drift"]
+    assert (*y, u.sum()) == pytest.approx((0, 2), abs=1e-6)
+
+
+def test_torch():
+    module, y = LinearModule(LinearLaw.of(CONTROLLER), CONTROLLER.filter), torch.tensor(READINGS[: MANUAL[0]])
+    state = module.initial_state
+    for reading, expected in zip(y, EXPECTED, strict=False):
+        u, state = module(reading, state)
+        np.testing.assert_allclose(u, expected, atol=1e-9)
 
 
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")

@@ -4,8 +4,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core.validation import Array
-
-from .filter import Filter
+from cclqr_gym.problem.filter import Filter
 
 # The input is kept smooth over these steps, each counting less: the reading is taken to stay, and soon will not.
 HORIZON, DISCOUNT = 12, 0.85

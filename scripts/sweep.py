@@ -83,7 +83,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     problem, methods = options.plant_of(args, args.problem), args.methods or ["sysid" if args.simulator else "npg"]
-    options.require_small_window(args, problem)
     options.require_small_plan(args)
     if args.simulator and (agents := [method for method in methods if method in stock.STEPS]):
         raise InputError(f"{agents[0]} trains on a task, so it does not go with --simulator")

@@ -1,7 +1,6 @@
 """Flags that several commands share."""
 
 import argparse
-import math
 import re
 import warnings
 from collections.abc import Callable
@@ -21,10 +20,8 @@ from cclqr_gym.problem.prior import MAX_HISTORY
 from .simulation import SimulatedTask
 
 T = TypeVar("T")
-MAX_LAM = 1e30  # a learner squares its rewards, and sums millions of them
-# Each of these takes several GB: the numbers in a window; those in all the windows of one copy, while it fills; and
-# the steps of a plan's scenarios.
-MAX_WINDOW, MAX_FILLING, MAX_SCENARIO_STEPS = 2000, 250_000, 10_000_000
+MAX_LAM = 1e30  # for a learner, which squares its rewards and sums millions of them
+MAX_SCENARIO_STEPS = 10_000_000  # in a plan, which then takes several GB
 # One number whose comma is a decimal mark or groups thousands, such as 1,000 or 0,05.
 _ONE_NUMBER = re.compile(r"\d+(,\d+)*,0\d+(,\d+)*(\.\d*)?\s*%?")
 
@@ -44,7 +41,7 @@ def _typed(convert: Callable[[str], T]) -> Callable[[str], T]:
 def _not_negative(text: str) -> float:
     if (value := check.number("it", text)) < 0:
         raise InputError(f"it must not be negative, but found {text}")
-    return check.within("it", value, 0, MAX_LAM)
+    return value
 
 
 def _seconds(text: str) -> float:
@@ -212,11 +209,9 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def require_small_window(args: argparse.Namespace, plant: Problem | SimulatedTask) -> None:
-    problem = plant if isinstance(plant, Problem) else plant.task.outline
-    signals = len(problem.output_target) + problem.m
-    if (args.history or 0) > (most := min(MAX_WINDOW // signals, math.isqrt(MAX_FILLING // signals))):
-        raise InputError(f"--history is {args.history}, but with {signals} readings and inputs the limit is {most}")
+def require_learnable_lam(lam: list[float] | None) -> None:
+    if (largest := max(lam or [0])) > MAX_LAM:
+        raise InputError(f"--lam is {largest:g}, but a learner's limit is {MAX_LAM:g}")
 
 
 def require_small_plan(args: argparse.Namespace) -> None:

@@ -77,11 +77,16 @@ def test_evaluate_dp(cclqr):
 
 def test_the_interquartile_mean():
     assert interquartile_mean([1, 2, 4, math.inf])[0] == 3 and math.isnan(interquartile_mean([1])[1])
-    rng, hits = np.random.default_rng(0), 0
-    for _ in range(60):
-        _, low, high = interquartile_mean(list(rng.normal(size=12)))
-        hits += low < 0 < high
-    assert hits >= 50
+
+
+@pytest.mark.slow
+def test_its_interval_covers_as_often_as_it_says(monkeypatch):
+    monkeypatch.setattr("cclqr_gym.scripts.sweeps.summary.RESAMPLES", 1000)
+    samples = np.random.default_rng(0).normal(size=(2000, 12))
+    value, low, high = np.transpose([interquartile_mean(list(each)) for each in samples])
+    narrower = 1.695 / 1.960  # a Gaussian's 91 % over its 95 %
+    covered = [np.mean((k * (value - low) > value) & (k * (high - value) > -value)) for k in (1, narrower)]
+    assert covered[0] >= 0.925 > covered[1]
 
 
 @pytest.mark.slow

@@ -118,7 +118,9 @@ def _is_stored(path: Path) -> bool:
 def _parse(content: bytes, suffix: str, allowance: int, notes: list[str]) -> dict[str, Any]:
     try:
         if suffix == ".mat":
-            table = parse_mat(content, (*REQUIRED_KEYS, *OPTIONAL_KEYS, "disturbances"), notes)
+            table = parse_mat(
+                content, (*REQUIRED_KEYS, *OPTIONAL_KEYS, "disturbances", "start_time", "stop_time"), notes
+            )
         else:
             table = _TEXT.get(suffix, parse_npz)(content)
         parsers.check_size(table, allowance * parsers.MAX_VALUES)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import sys
 from collections import Counter
 from pathlib import Path
@@ -14,7 +15,7 @@ from cclqr_gym.core import storage
 from cclqr_gym.core.errors import FileInUseError
 from cclqr_gym.scripts import cli
 from cclqr_gym.scripts.runs import checkpoints, output, run_folder
-from cclqr_gym.scripts.training import callbacks
+from cclqr_gym.scripts.training import callbacks, loop
 
 TRAIN = ("train", "--lam", 10, "--steps", 1e5, "--out", "o")
 
@@ -129,6 +130,13 @@ def test_a_path_too_long_for_windows_is_explained(cclqr, monkeypatch, folder, is
     monkeypatch.setattr(Path, "mkdir", refuse)
     status, _, err = cclqr("solve", "--out", folder)
     assert status == 2 and ("shorter --out" in err) == is_long
+
+
+def test_ctrl_break_interrupts_as_ctrl_c_does(monkeypatch):
+    if sys.platform != "win32":
+        monkeypatch.setattr(signal, "SIGBREAK", signal.SIGWINCH, raising=False)  # which is otherwise ignored
+    with pytest.raises(KeyboardInterrupt), loop._Interruptible():
+        signal.raise_signal(signal.SIGBREAK)
 
 
 def test_macos_empties_the_drives_cache_before_the_rename(monkeypatch, tmp_path):

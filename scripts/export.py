@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _doubt(source: Path) -> str:
-    """What a controller's run folder says against it, by whichever link or spelling the file was named."""
-    folder = source.resolve().parent
+    """What a controller's run folder says against it, by whichever spelling the file was named."""
+    folder = source.parent
     if not (own := folder / "controller.json").exists() or not own.samefile(source):
         return ""
     try:

@@ -1,6 +1,7 @@
 """Random problems with every key, and their loop written out step by step as the manual defines it."""
 
 import numpy as np
+import scipy
 
 from cclqr_gym import Controller, Problem, score
 from cclqr_gym.envs.evaluation import time_constant
@@ -36,6 +37,29 @@ def real_plant(seed, **changes):
         constraints=[s | {"upper": e, "delta": 0.1} for s, e in zip(signals, limits, strict=True)]
     )
     return problem.with_delta(score(problem, lqg).risk * [0.97, 1.5])
+
+
+def hard_plant(name):
+    """A problem of the kinds that benchmark collections hold, and its least cost by SciPy's solvers alone.
+
+    The limit is the one that the LQR gain for a further weight on the signal just keeps, so that gain is the optimum.
+    """
+    if name == "stiff drive":  # two inertias on a shaft that rings at 200 rad/s, sampled at 1 kHz; the twist is limited
+        rates = np.array([[0, 1, -1, 0], [-3e4, -0.5, 0.4, 50], [1e4, 0.1, -0.2, 0], [0, 0, 0, 0]])
+        A, B = np.hsplit(scipy.linalg.expm(1e-3 * rates)[:3], [3])
+        Q, W, q, weight = np.diag([0, 0, 1.0]), np.diag([0, 1e-2, 1e-4]), np.eye(3)[0], 1e6
+    elif name == "slow tanks":  # with a time constant of 100,000 steps
+        A, B = (1 - 1e-5) * np.eye(3) + 1e-5 * np.eye(3, k=-1), 1e-5 * np.eye(3, 1)
+        Q, W, q, weight = np.diag([0, 0, 1.0]), np.eye(3), np.eye(3)[1], 5.0
+    else:  # 40 nodes that conduct heat, and are heated at both ends
+        A, B = 0.2 * np.eye(40) + 0.4 * (np.eye(40, k=1) + np.eye(40, k=-1)), np.eye(40)[:, [0, -1]]
+        Q, W, q, weight = 1e-3 * np.eye(40), 1e4 * np.eye(40), np.eye(40)[5], 3.0
+    R = np.eye(B.shape[1])
+    P = scipy.linalg.solve_discrete_are(A, B, Q + weight * np.outer(q, q), R)
+    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    S = scipy.linalg.solve_discrete_lyapunov(A - B @ K, W)
+    limit = {"q": q, "upper": -scipy.special.ndtri(0.05) * np.sqrt(q @ S @ q), "delta": 0.05}
+    return Problem(A, B, Q, R, W, limit), np.trace((Q + K.T @ K) @ S)
 
 
 def simulate(problem, controller, steps, copies, seed, load=0.0):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, InfeasibleError, score
-from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.core.formatting import numbers, percent, percents_apart
 from cclqr_gym.core.storage import read_json
 from cclqr_gym.exact.optimum import Solution
 from cclqr_gym.exact.reference import ExactReference
@@ -48,10 +48,11 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
     if verdict is not None and verdict.get("reason"):
         print(f"NOT MET, as far as can be told: {verdict['reason']}.")
     elif verdict is not None:
+        bound, delta = percents_apart(verdict["upper_bound"], verdict["delta"])
         print(
             f"{'Met' if verdict['met'] else 'NOT MET'}: risk {percent(verdict['risk'])} on {verdict['steps']:,} "
-            f"fresh steps, below {percent(verdict['upper_bound'])} with 95 % confidence; "
-            f"delta {percent(verdict['delta'])}, lam {numbers(results['lam'] or 0)}."
+            f"fresh steps, below {bound} with 95 % confidence; "
+            f"delta {delta}, lam {numbers(results['lam'] or 0)}."
         )
         if verdict["met"] and (price := _margin_price(results)) > MAX_MARGIN_PRICE:
             print(f"The margin inside delta costs about {percent(price, 2)}. More steps would narrow it.")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from random_plants import hard_plant
 from scipy.stats import norm
 
 from cclqr_gym import InfeasibleError, InputError, Problem, load_problem, score, solve
@@ -152,6 +153,12 @@ def test_random_plants(seed):
 def test_the_form_for_large_plants(name, monkeypatch):
     monkeypatch.setattr(sdp, "LARGE", 0)
     assert_matches_riccati(load_problem(name))
+
+
+@pytest.mark.parametrize("name", ["stiff drive", "slow tanks"])
+def test_hard_plants(name):
+    problem, cost = hard_plant(name)
+    assert assert_matches_riccati(problem).score.cost == pytest.approx(cost, rel=1e-5)
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the published plants are not in ../shared")

@@ -7,6 +7,7 @@ import pytest
 import scipy
 from hypothesis import given
 from hypothesis import strategies as st
+from random_plants import hard_plant
 
 from cclqr_gym import Controller, InfeasibleError, InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.core.linalg import lyapunov, spectral_radius
@@ -155,6 +156,13 @@ def test_known_model_descent_is_stable_and_converges_linearly(uav, gauss_newton)
     assert max(spectral_radius(uav.A - uav.B @ K) for K in gains) < 1
     assert gaps[-1] < 1e-9
     assert (gaps[1:] / gaps[:-1])[gaps[:-1] > 1e-8].max() < 0.9
+
+
+@pytest.mark.parametrize("name", ["stiff drive", "slow tanks", "long rod"])
+def test_hard_plants(name):
+    problem, cost = hard_plant(name)
+    found = solve(problem)
+    assert found.score.cost == pytest.approx(cost, rel=1e-6) and found.score.risk <= problem.deltas and not found.local
 
 
 def test_the_published_plants(shared):

@@ -133,7 +133,7 @@ class LinearDDPG(DDPG, Learner):
         options = DEFAULTS | options | {"device": "cpu"}
         set_up = options.pop("_init_setup_model", True)  # it has to wait until the window is known
         super().__init__(policy, env, replay_buffer_class=LagrangianReplayBuffer, _init_setup_model=False, **options)
-        self.affine, self.adapts_gamma = check.flag("affine", affine), gamma is None
+        self.affine, self.adapts_gamma = check.flag("affine", affine or False), gamma is None
         self.actor_learning_rate = check.within("actor_learning_rate", actor_learning_rate, 0, np.inf)
         self._stats_window_size, schedule = window_size, check.choice("schedule", schedule, SCHEDULES)
         habits.warn_of_schedule(schedule, delta)

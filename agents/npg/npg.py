@@ -131,7 +131,7 @@ class NPG(OnPolicyAlgorithm):
         self.schedule = check.choice("schedule", schedule, SCHEDULES)
         self.average = check.choice("average", average, ("tail", "best"))
         habits.warn_of_schedule(self.schedule, delta)
-        self.affine = check.flag("affine", affine)
+        self.affine = check.flag("affine", affine or False)
         self.delta = None if delta is None else risk_levels(delta, None)
         self.batch_size = None if batch_size is None else check.count("batch_size", batch_size, MIN_BATCH_SIZE)
         self.step_size = None if step_size is None else check.within("step_size", step_size, *STEP_SIZES)

@@ -94,7 +94,10 @@ class SysID(OnPolicyAlgorithm):
         super().__init__(
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
         )
-        self.affine, self.delta = check.flag("affine", affine), None if delta is None else risk_levels(delta, None)
+        self.affine, self.delta = (
+            check.flag("affine", affine or False),
+            None if delta is None else risk_levels(delta, None),
+        )
         self.test_steps = None if test_steps is None else check.count("test_steps", test_steps)
         self._state = SysIDState(entropy=np.random.SeedSequence(self.seed).entropy)
         if _init_setup_model:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
@@ -70,8 +71,8 @@ class Goal:
             return "it does not keep delta"
         if self.lam is None and ((lam > 0) & (found.risk < (1 - SLACK) * self.problem.deltas)).any():
             return "a limit that does not bind has a multiplier"
-        if not math.isfinite(lower_bound):
-            return "no lower bound is known for this problem"
+        if not lower_bound > 0 and value > 0:
+            return "no useful lower bound is known for this problem"
         if value - lower_bound > GAP_TOLERANCE * value:
-            return f"the lower bound that could be shown is {100 * (value - lower_bound) / value:.2g} % below it"
+            return f"the lower bound that could be shown is {percent(1 - lower_bound / value, 3)} below it"
         return ""

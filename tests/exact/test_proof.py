@@ -171,3 +171,31 @@ def test_a_long_search_says_where_it_is_and_a_short_one_nothing(caplog, uav, mon
     solve(uav)
     assert "best linear controller" in caplog.text and "step 1 on the multipliers" in caplog.text
     assert {record.levelno for record in caplog.records} == {logging.WARNING}
+
+
+@pytest.mark.parametrize(("count", "limit"), [(1, 1e-3), (2, 0.03), (3, 0.3)])
+def test_a_limit_that_only_a_huge_multiplier_keeps_is_not_called_out_of_reach(count, limit):
+    """Ever softer gains hold integrators with ever smaller inputs, at up to 1e10 times LQR's cost."""
+    A, last = np.eye(count) + np.eye(count, k=1), np.eye(count)[-1]
+    problem = Problem(A, last, 1, 1, last, {"r": 1, "lower": -limit, "upper": limit, "delta": 0.05})
+    found = solve(problem)
+    assert found.score.risk == pytest.approx(0.05, rel=1e-5) and not found.local
+
+
+def test_a_weight_that_is_all_but_zero_changes_nothing(scalar):
+    costs = [solve(scalar.replace(A=0.9, Q=Q), delta=0.025).score.cost for Q in (0, 1e-20)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_the_least_risk_of_an_input_that_has_to_hold_an_unstable_plant(affine):
+    """The least variance of u that holds x' = ax + u + w is a² - 1."""
+    problem = Problem(2, 1, 1, 1, 1, {"r": 1, "lower": -(3**0.5), "upper": 3**0.5, "delta": 0.3})
+    with pytest.raises(InfeasibleError, match="least reachable risk is 31.73 %"):
+        solve(problem, affine=affine)
+
+
+@pytest.mark.parametrize(("upper", "cost"), [(0, 1.4839), (-0.5, 1.7964)])
+def test_a_lam_on_a_signal_that_no_noise_reaches(upper, cost):
+    problem = Problem(np.diag([0.9, 0.5]), np.eye(2), 1, 1, [1, 0], {"q": [0, 1], "upper": upper, "delta": 0.05})
+    assert solve(problem, lam=10, affine=True).score.lagrangian(10) == pytest.approx(cost, rel=1e-5)

@@ -17,7 +17,7 @@ import scipy
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.progress import report
 
-from .parametrizations import LARGEST_COORDINATE, RiccatiParametrization
+from .parametrizations import RiccatiParametrization
 from .point import Point
 
 # Newton's method aims this share below each ceiling, and stops when it is within half of that. The margin shrinks
@@ -27,11 +27,9 @@ MARGIN, NARROWEST_MARGIN, WIDEST_MARGIN = 1e-8, 1e-13, 1e-3
 NARROWEST = 1e-7
 ROUND_OFF = 1e-10  # of the value
 MAX_ITERATIONS, MAX_HALVINGS = 100, 30  # far more than a feasible problem needs
-# Prices this near the largest are running away, as they do when no controller is feasible.
-RUNAWAY = LARGEST_COORDINATE - 2
-NARROWING = 10
-LONGEST_STEP = math.exp(RUNAWAY / 2)  # times a price, so that running away takes more than one
-
+# A price rises by at most the first factor in a step, and to the second times that which first matters.
+LONGEST_STEP, LARGEST_PRICE = 1e5, 1e30
+NARROWING = 10  # the most by which a step expects a signal to narrow
 Ceiling = Callable[[Array], Array]
 
 
@@ -90,6 +88,7 @@ class Dual:
         # No gain can answer the last step's noise, so each variance has a floor.
         self.floors = np.sum(q @ plant.W * q, axis=1).clip(0) + plant.error_variance
 
+    @np.errstate(all="ignore")  # a trial that overflows is dropped
     def maximise(self, ceiling: Ceiling, mu: Array, enough: float = math.inf) -> tuple[Iterate, bool]:
         """The last iterate from `mu`, and whether it is the optimum. It ends early on a value that is `enough`."""
         iterate, round_off = self._at(mu, ceiling), np.full(len(mu), NARROWEST_MARGIN)
@@ -98,9 +97,11 @@ class Dual:
             margins = np.maximum(MARGIN / np.maximum(steepness / 10, 1), round_off)
             if ((misses := iterate.misses(margins)) <= margins / 2).all():
                 return iterate, True
-            if iterate.value() >= enough or self.has_run_away(iterate):
+            if iterate.value() >= enough or (iterate.prices > LARGEST_PRICE * self._unit_prices).any():
                 break
             if enough == math.inf:
+                if self._is_under_a_floor(iterate):
+                    break
                 report(f"step {iteration + 1} on the multipliers, and no controller costs under {iterate.value():.6g}")
             if (better := self._improved(iterate, ceiling, margins)) is not None:
                 iterate = better
@@ -108,9 +109,21 @@ class Dual:
                 break
         return iterate, False
 
-    def has_run_away(self, iterate: Iterate) -> bool:
-        """Whether a price has outgrown every cost, which shows that no controller is under the ceilings."""
-        return bool((iterate.prices > self._unit_prices * math.exp(RUNAWAY)).any())
+    def is_out_of_reach(self, iterate: Iterate) -> bool:
+        """Whether the last iterate shows that no controller is under the ceilings.
+
+        A floor may show it. Otherwise the prices, as high as floats allow, must have ceased to narrow what they price.
+        """
+        mu, std, excess = iterate.mu, iterate.std, iterate.excess(np.zeros(len(iterate.mu)))
+        narrows = -mu @ (iterate.point.d_variance[:, : len(mu)] / (mu + self.controllers.unit)) @ mu
+        gains = abs(narrows) + iterate.prices @ iterate.stiffness @ iterate.prices  # as the prices grow e-fold
+        is_high = (iterate.prices > LONGEST_STEP * self._unit_prices).any()
+        lacks = iterate.prices @ (excess - self.narrowest**2 / std)
+        return self._is_under_a_floor(iterate) or bool(is_high and gains < WIDEST_MARGIN * lacks)
+
+    def _is_under_a_floor(self, iterate: Iterate) -> bool:
+        """Whether a ceiling that no steady state can raise is below its signal's floor."""
+        return bool(((iterate.ceiling < np.sqrt(self.floors)) & ~self.moves.any(axis=1)).any())
 
     def point(self, iterate: Iterate) -> Point:
         """The iterate's controller."""
@@ -169,7 +182,11 @@ class Dual:
         """A step that raises the value or, once round-off hides that, halves the misses."""
         value, misses = iterate.value(margins), iterate.misses(margins)
         is_near = misses.max() < WIDEST_MARGIN  # a whole step then fails by round-off alone
-        for mu in islice(self._trials(iterate, iterate.excess(margins)), 3 if is_near else None):
+        try:
+            trials = list(islice(self._trials(iterate, iterate.excess(margins)), 3 if is_near else None))
+        except (np.linalg.LinAlgError, ValueError, RuntimeError):  # the model is all round-off, or has overflowed
+            return None
+        for mu in filter(lambda mu: np.isfinite(mu).all(), trials):
             try:
                 found = self._at(mu, ceiling)
             except np.linalg.LinAlgError:

@@ -69,7 +69,7 @@ def family(problem: Problem, affine: bool, noise: Array, softening: Array | None
 def searched(controllers: Parametrization, lam: Array | None, deltas: Array) -> Design:
     """The best of the controllers or, if none keeps the deltas, the one that comes closest."""
     if lam is not None:
-        return Design(SQP(controllers).penalised(lam), lam)
+        return Design(_penalised(controllers, lam), lam)
     if not isinstance(controllers, RiccatiParametrization):
         return Design(*SQP(controllers).constrained(deltas, None))
     dual = Dual(controllers)
@@ -81,7 +81,20 @@ def searched(controllers: Parametrization, lam: Array | None, deltas: Array) -> 
         slopes = point.loop.signals.risk_derivatives(point.loop.mean, point.loop.variance)[1]
         binds = (iterate.mu > 0) & (point.risk >= (1 - SLACK) * deltas)
         return Design(point, np.divide(iterate.mu, slopes, out=np.zeros(len(deltas)), where=binds), bound)
-    return Design(*SQP(controllers).constrained(deltas, None), bound, dual.has_run_away(iterate))
+    point, lam = SQP(controllers).constrained(deltas, None)
+    if np.max((last := dual.point(iterate)).risk / deltas) < np.max(point.risk / deltas) > 1:
+        point, lam = last, 0 * lam  # its weights go higher than the local search's
+    return Design(point, lam, bound, dual.is_out_of_reach(iterate))
+
+
+def _penalised(controllers: Parametrization, lam: Array) -> Point:
+    """The best of the local minima. A risk of 1, as of a signal that no noise reaches, has no slope to follow."""
+    point = SQP(controllers).penalised(lam)
+    is_stuck = (point.risk == 1) & (lam > 0)
+    if not (is_stuck.any() and isinstance(controllers, RiccatiParametrization)):
+        return point
+    moved = searched(controllers, None, np.where(is_stuck, 0.25, point.risk.clip(1e-12, 1 - 1e-12))).point
+    return min(point, moved, key=lambda each: each.loop.cost + lam @ each.risk)
 
 
 def has_mean(problem: Problem) -> bool:

@@ -52,13 +52,13 @@ class SQP:
     def reachable_starts(self) -> list[tuple[Array, Point]]:
         return [(start, point) for start in self.parametrization.starts if (point := self.at(start))]
 
+    @np.errstate(all="ignore")  # a trial that overflows counts as unstable
     def penalised(self, lam: Array) -> Point:
         """The least of the minima of L = J + lam·risk that the starts lead to."""
         scale, bounds = self.parametrization.cost_scale, self.parametrization.bounds
         starts = self.reachable_starts()
         unit = max(starts[0][1].loop.cost, scale)
-        with np.errstate(divide="ignore"):
-            log_lam = np.log(lam)
+        log_lam = np.log(lam)
 
         def log_lagrangian(coordinates: Array) -> tuple[float, Array]:
             # Under a large lam, L itself spans hundreds of decades and then lies flat. Its logarithm does neither.
@@ -66,6 +66,8 @@ class SQP:
                 return UNSTABLE_COST * unit / scale, np.zeros_like(coordinates)
             log_total = point.log_lagrangian(log_lam)
             slope = point.d_cost * np.exp(-log_total) + point.d_risk(log_total - log_lam).sum(axis=0)
+            if not np.isfinite(log_total + slope.sum()):
+                return UNSTABLE_COST * unit / scale, np.zeros_like(coordinates)
             return (log_total - np.log(unit)) * unit / scale, slope * unit / scale
 
         def is_stationary(coordinates: Array) -> bool:
@@ -73,14 +75,15 @@ class SQP:
             blocked = ((coordinates <= low + STALLED) & (slope > 0)) | ((coordinates >= high - STALLED) & (slope < 0))
             return bool(np.linalg.norm(slope[~blocked]) <= STATIONARY * np.sqrt(unit / scale))
 
-        extra = self.parametrization.partial_starts(starts[0][1], lam > 0)
-        found = [_minimise(log_lagrangian, start, bounds) for start in [start for start, _ in starts] + extra]
+        found = [start for start, _ in starts] + self.parametrization.partial_starts(starts[0][1], lam > 0)
+        found = [_minimise(log_lagrangian, start, bounds) for start in found] + found  # a step may go far astray
         best = min(found, key=lambda coordinates: log_lagrangian(coordinates)[0])
         for _ in range(RESTARTS):
             if not is_stationary(best):
                 best = min(best, _minimise(log_lagrangian, best, bounds), key=lambda c: log_lagrangian(c)[0])
         return self.parametrization.at(best)
 
+    @np.errstate(all="ignore")
     def constrained(self, deltas: Array, guess: Array | None) -> tuple[Point, Array]:
         """The cheapest controller within the deltas, and its multipliers.
 

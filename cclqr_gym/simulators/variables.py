@@ -130,6 +130,7 @@ class Variables:
         for candidates in (fitting, list(self._variables)):
             folded = {_folded(known): known for known in candidates}
             ending = [known for key, known in folded.items() if key.endswith(f".{_folded(name)}")]  # tank.area
+            ending += [known for key, known in folded.items() if key.startswith(f"{_folded(name)}[")]  # T[1]
             near = near or ending[:3] or [folded[key] for key in difflib.get_close_matches(_folded(name), folded, 1)]
         if near:
             return f"did you mean {' or '.join(map(repr, near))}?"

@@ -238,3 +238,11 @@ def test_a_stored_controller_with_memory_scores_as_its_run_reported(cclqr):
     found = score(STORED / "sensors", Controller.load(STORED / "sensors"))
     assert (found.cost, *found.risk) == pytest.approx((results["cost"], *results["risk"]))
     assert cclqr("export", STORED / "sensors", "--out", "c.h")[0] == 0
+
+
+def test_a_stored_handover_gives_the_inputs_that_it_gave():
+    controller, run = Controller.load(STORED / "handover"), json.loads((STORED / "handover" / "steps.json").read_text())
+    state = controller.initial_state()
+    for y, expected in zip(run["readings"], run["inputs"], strict=True):
+        u, state = controller.predict([y], state)
+        assert u == pytest.approx(expected, rel=1e-9)

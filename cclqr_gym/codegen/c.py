@@ -112,7 +112,7 @@ def _handover(controller: Controller) -> str:
     """Statements that change the next state, for a memory that has a `Handover`."""
     if controller.filter is None or (handover := controller.filter.handover) is None:
         return ""
-    arrays = {"K": controller.K, "offset": controller.offset, "dead_zone": handover.dead_zone, "push": handover.push}
+    arrays = {key: getattr(handover, key) for key in ("K", "offset", "dead_zone", "tolerance", "push")}
     arrays |= dict(zip(("lower", "upper"), handover.limits, strict=True))
     p, size = len(controller.states), controller.filter.size
     return f"""\
@@ -121,19 +121,20 @@ def _handover(controller: Controller) -> str:
     double timer = s->z[{handover.timer}] - {handover.pace!r};
     if (timer < 0.0) timer = 0.0;
     for (int k = 0; k < {len(controller.K)}; k++) {{
-        if (applied[k] > lower[k] && applied[k] < upper[k]) continue;
-        double spared = offset[k] - applied[k];
-        for (int j = 0; j < {p}; j++) spared -= K[k][j] * y[j];
-        for (int j = 0; j < {size}; j++) spared -= K[k][{p} + j] * s->z[j];
-        if (spared < -dead_zone[k]) spared = -dead_zone[k];
-        if (spared > dead_zone[k]) spared = dead_zone[k];
-        for (int i = {handover.first}; i < {size}; i++) next[i] += H[i][k] * spared;
-        double pushed = 0.0;
+        const int at_limit = (applied[k] >= upper[k]) - (applied[k] <= lower[k]);
+        double beyond = offset[k] - applied[k], pushed = 0.0;
+        for (int j = 0; j < {p}; j++) beyond -= K[k][j] * y[j];
+        for (int j = 0; j < {size}; j++) beyond -= K[k][{p} + j] * s->z[j];
         for (int j = 0; j < {handover.count}; j++) pushed += push[k][j] * s->z[{handover.first} + j];
-        if (applied[k] >= upper[k] ? pushed > 0.0 : pushed < 0.0) timer = 1.0;
+        const int held = beyond > tolerance[k] ? 1 : beyond < -tolerance[k] ? -1 : at_limit;
+        if (held * pushed > 0.0) timer = 1.0;
+        if (!at_limit) continue;
+        if (beyond < -dead_zone[k]) beyond = -dead_zone[k];
+        if (beyond > dead_zone[k]) beyond = dead_zone[k];
+        for (int i = {handover.first}; i < {size}; i++) next[i] += H[i][k] * beyond;
     }}
     /* The inputs return to their cheapest shares of a load once no limit has stood in the way for a while. */
-    const double release = (1.0 - timer) * (1.0 - timer) * {handover.rate!r};
+    const double calm = (1.0 - timer) * (1.0 - timer), release = calm * calm * {handover.rate!r};
     for (int i = {handover.first}; i < {handover.timer}; i++) next[i] -= release * s->z[i];
     next[{handover.timer}] = timer;
 """

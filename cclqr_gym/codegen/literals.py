@@ -49,4 +49,4 @@ def memory_arrays(controller: Controller) -> dict[str, Array]:
     push = handover.push @ np.eye(memory.size)[handover.shares]
     spare = memory.H * (np.arange(memory.size) >= handover.first)[:, None]
     arrays |= {"F": memory.F + np.diag(release), "release": release, "timer": timer, "pace": np.r_[handover.pace]}
-    return arrays | {"spare": spare, "dead_zone": handover.dead_zone, "push": push}
+    return arrays | {"spare": spare, "dead_zone": handover.dead_zone, "tolerance": handover.tolerance, "push": push}

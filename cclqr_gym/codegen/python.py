@@ -52,13 +52,15 @@ _ADVANCE_WITH_HANDOVER = """\
     # A limited input's command may pass its limit by the dead zone, which noise does, without being pulled back.
     sides = [int(value >= high) - int(value <= low) for value, low, high in zip(applied, LOWER, UPPER)]
     commands = _sums(OFFSET, (K, [-value for value in list(y) + list(state)]))
-    spared = [abs(at) * min(max(v - u, -zone), zone) for at, v, u, zone in zip(sides, commands, applied, DEAD_ZONE)]
+    beyond = [command - value for command, value in zip(commands, applied)]
+    spared = [abs(side) * min(max(value, -zone), zone) for side, value, zone in zip(sides, beyond, DEAD_ZONE)]
     following = _sums(DRIFT, (F, state), (G, y), (H, applied), (SPARE, spared))
     # The inputs return to their cheapest shares of a load once no limit has stood in the way for a while.
+    held = [value if abs(value) > least else side for side, value, least in zip(sides, beyond, TOLERANCE)]
     pushes = _sums([0.0] * len(INPUTS), (PUSH, state))
-    wait = max(state[TIMER.index(1.0)] - PACE[0], float(any(at * push > 0 for at, push in zip(sides, pushes))))
+    wait = max(state[TIMER.index(1.0)] - PACE[0], float(any(side * push > 0 for side, push in zip(held, pushes))))
     parts = zip(following, TIMER, RELEASE, state)
-    state[:] = [value + timer * wait - (1 - wait) ** 2 * release * z for value, timer, release, z in parts]"""
+    state[:] = [value + timer * wait - (1 - wait) ** 4 * release * z for value, timer, release, z in parts]"""
 
 
 def python_module(controller: Controller) -> str:
@@ -67,6 +69,8 @@ def python_module(controller: Controller) -> str:
     if controller.input_limit is not None:
         arrays |= dict(zip(("lower", "upper"), controller.input_limit, strict=True))
         result = "[min(max(value, low), high) for value, low, high in zip(u, LOWER, UPPER)]"
+    elif controller.filter is not None and controller.filter.handover is not None:
+        arrays |= dict(zip(("lower", "upper"), controller.filter.handover.limits, strict=True))
     names, functions = ("STATES", _WITHOUT_MEMORY) if controller.filter is None else ("OUTPUTS", _WITH_MEMORY)
     return f'''\
 """{law(controller)}. Written by cclqr-gym."""

@@ -94,7 +94,7 @@ class LinearModule(torch.nn.Module):
         )
         is_blocked = (side * pushes > 0).to(u.dtype).amax(dim=-1, keepdim=True)
         timer = torch.maximum(z[..., handover.timer, None] - handover.pace, is_blocked)
-        shares = moved[..., handover.shares] + handover.rate * (1 - (1 - timer) ** 2) * z[..., handover.shares]
+        shares = moved[..., handover.shares] + handover.rate * (1 - (1 - timer) ** 4) * z[..., handover.shares]
         return torch.cat([following[..., : handover.first], shares, timer, moved[..., handover.timer + 1 :]], dim=-1)
 
 

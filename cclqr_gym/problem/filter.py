@@ -14,7 +14,7 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 
 KEYS = ("F", "G", "H", "drift", "start")
-HANDOVER_KEYS = ("first", "count", "rate", "pace", "dead_zone", "push")
+HANDOVER_KEYS = ("first", "count", "rate", "pace", "dead_zone", "tolerance", "push")
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,11 @@ class Handover:
     It concerns z from the `first` entry on: `count` shares of a load, a timer, and the sums.
 
     - H pulls the command of a limited input back to it. It is spared that within its `dead_zone` beyond the limit.
-    - F lets the shares decay at `rate`, which gives a load back. Only (1 - timer)² of that decay takes place. The timer
-      is 1 while that would `push` an input past its limit in the end, and then falls to 0 by `pace` a step.
+    - F lets the shares decay at `rate`, which gives a load back. Only (1 - timer)⁴ of that decay takes place. The timer
+      is 1 while that would `push` a held input further, and then falls to 0 by `pace` a step. An input is held at its
+      limit, and wherever it is applied more than its `tolerance` from the command.
 
-    `K`, `offset` and `limits` are the controller's.
+    `K`, `offset` and `input_limit` are the controller's.
     """
 
     first: int
@@ -35,10 +36,17 @@ class Handover:
     rate: float
     pace: float
     dead_zone: Array
+    tolerance: Array
     push: Array
     K: Array
     offset: Array
-    limits: Array
+    input_limit: Array | None
+
+    @property
+    def limits(self) -> Array:
+        """Finite ones, as generated code needs."""
+        unlimited = np.outer([-1, 1], np.full(len(self.K), np.finfo(np.float32).max, dtype=float))
+        return unlimited if self.input_limit is None else self.input_limit
 
     @property
     def shares(self) -> slice:
@@ -59,11 +67,11 @@ class Handover:
         first = check.count("handover.first", table["first"], 0, size - 2)
         count = check.count("handover.count", table["count"], 1, size - 1 - first)
         rate, pace = (check.number(f"handover.{key}", table[key]) for key in ("rate", "pace"))
-        dead_zone = check.vector("handover.dead_zone", table["dead_zone"], len(K))
+        dead_zone, tolerance = (check.vector(f"handover.{k}", table[k], len(K)) for k in ("dead_zone", "tolerance"))
         push = check.matrix("handover.push", table["push"], len(K), count)
-        if limits is None or not (0 < rate <= 1 and 0 < pace <= 1 and (dead_zone >= 0).all()):
-            raise InputError("a handover needs input_limit, a rate and a pace in (0, 1], and no negative dead_zone")
-        return cls(first, count, rate, pace, dead_zone, push, K, offset, limits)
+        if not (0 < rate <= 1 and 0 < pace <= 1 and min(*dead_zone, *tolerance) >= 0):
+            raise InputError("a handover needs a rate and a pace in (0, 1], and no negative dead_zone or tolerance")
+        return cls(first, count, rate, pace, dead_zone, tolerance, push, K, offset, limits)
 
 
 @public("cclqr_gym")
@@ -108,9 +116,10 @@ class Filter(check.Frozen):
         pushes = z[..., handover.shares] @ handover.push.T
         beyond = handover.offset - np.concatenate([y, z], axis=-1) @ handover.K.T - u
         spared = np.abs(side) * beyond.clip(-handover.dead_zone, handover.dead_zone)
+        side = np.where(np.abs(beyond) > handover.tolerance, np.sign(beyond), side)
         timer = np.maximum(z[..., handover.timer] - handover.pace, (side * pushes > 0).any(axis=-1))
         following[..., handover.first :] += spared @ self.H[handover.first :].T
-        following[..., handover.shares] += handover.rate * (1 - (1 - timer[..., None]) ** 2) * z[..., handover.shares]
+        following[..., handover.shares] += handover.rate * (1 - (1 - timer[..., None]) ** 4) * z[..., handover.shares]
         following[..., handover.timer] = timer
         return following
 

@@ -79,7 +79,7 @@ class Reduction:
             return gain, offset, None
         gain, memory = _without_idle_states(gain, memory)
         if self.plant.sums and memory is not None:
-            remedy = anti_windup(self.plant, K, self.input_limit is not None)
+            remedy = anti_windup(self.plant, K)
             gain, memory = remedy.added(gain, offset, memory, self.input_limit)
         return gain, offset, memory
 

@@ -94,8 +94,9 @@ def test_arrays(tmp_path):
     def advance(z, y, u):
         side, command = 1 * (u >= c["u_max"]) - (u <= c["u_min"]), c["offset"] - c["K"] @ np.r_[y, z]
         spared = np.abs(side) * np.clip(command - u, -c["dead_zone"], c["dead_zone"])
+        side = np.where(np.abs(command - u) > c["tolerance"], command - u, side)
         wait = max(c["timer"] @ z - c["pace"][0], (side * (c["push"] @ z) > 0).any())
-        handover = c["spare"] @ spared + c["timer"] * wait - (1 - wait) ** 2 * c["release"] * z
+        handover = c["spare"] @ spared + c["timer"] * wait - (1 - wait) ** 4 * c["release"] * z
         return c["F"] @ z + c["G"] @ y + c["H"] @ u + c["drift"] + handover
 
     def step(z, y):

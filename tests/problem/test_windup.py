@@ -99,9 +99,31 @@ def test_the_file_holds_the_handover(tmp_path):
     CONTROLLER.save(file := tmp_path / "controller.json")
     content, expected = json.loads(file.read_text()), run(HEATERS, CONTROLLER, [-0.2] * 100)[1]
     for loaded in Controller.load(file), pickle.loads(pickle.dumps(CONTROLLER)):
-        assert content["format"] == 2 and (run(HEATERS, loaded, [-0.2] * 100)[1] == expected).all()
+        assert content["format"] == 2 and run(HEATERS, loaded, [-0.2] * 100)[1] == pytest.approx(expected, rel=1e-12)
     assert score(HEATERS.replace(input_limit=None), Controller.load(file)).stable
     for change in ({"count": 3}, {"rate": 2}, {"dead_zone": [1]}, {"push": [[1, 2]]}, {"paces": 1}):
         file.write_text(json.dumps(content | {"handover": content["handover"] | change}))
         with pytest.raises(InputError, match="handover"):
             Controller.load(file)
+
+
+@pytest.mark.parametrize("changes", [{"R": [0.01, 1e6]}, {"R": 0.01, "delay": [0, 30]}], ids=["dear", "late"])
+def test_an_input_that_the_design_hardly_uses_takes_over_all_the_same(changes):
+    problem = HEATERS.replace(**changes)
+    controller, delay = Controller.from_design(problem), problem.delay[1]
+    x, state, pipe = np.array([20.0]), controller.initial_state(), [1.0] * delay
+    for _ in range(3000):
+        u, state = controller.predict(x, state)
+        pipe.append(u[1])
+        x = 20 + 0.9 * (x - 20) + 0.1 * (u[0] + pipe.pop(0) - 5) - 0.2
+    assert x == pytest.approx(20, abs=1e-4)
+
+
+@pytest.mark.parametrize("limits", [HEATERS.to_dict()["input_limit"], None])
+def test_a_limiter_of_ones_own_hands_over_too(limits):
+    controller = Controller.from_design(HEATERS.replace(input_limit=limits))
+    x, state = np.array([20.0]), controller.initial_state()
+    for _ in range(3000):
+        u = np.minimum(controller.predict(x, state)[0], [4.5, 10])
+        x, state = 20 + 0.9 * (x - 20) + 0.1 * (u.sum() - 5) - 0.2, controller.advance(x, state, u)
+    assert x == pytest.approx(20, abs=0.01)

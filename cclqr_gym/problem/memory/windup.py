@@ -35,11 +35,10 @@ class AntiWindup:
     rate: float  # of the loop's slowest mode
     shares: Array
     back: Array  # how the shortfall of each input moves the sums and then the shares
-    has_dead_zone: Array | bool = False
 
-    def coupled(self, entries: Array) -> "AntiWindup":
-        """With these shares of each input's shortfall taken off the others' commands as well."""
-        coupling, unit = np.eye(self.plant.m), 1 / np.sqrt(np.diag(self.plant.R))
+    def coupled(self, entries: Array, unit: Array) -> "AntiWindup":
+        """With these shares of each input's shortfall, in that `unit` of each, taken off the others' commands too."""
+        coupling = np.eye(self.plant.m)
         coupling[coupling == 0] = entries
         return replace(self, back=self.back @ (unit[:, None] * coupling / unit))
 
@@ -70,28 +69,32 @@ class AntiWindup:
         F, G, H, drift, start = (np.insert(part, places, 0.0, axis=0) for part in parts)
         F[shares, shares], back = 1 - self.rate, np.zeros_like(H)
         back[-sums:], back[shares] = np.split(self.back, [sums])
-        handover = None
-        if count and limits is not None:
-            closed = self.plant.A - self.plant.B @ self.K
-            std = np.sqrt(np.abs(np.diag(self.K @ lyapunov(closed, self.plant.W) @ self.K.T)))
-            push = self.shares - self.K @ np.linalg.solve(np.eye(len(closed)) - closed, self.plant.B @ self.shares)
-            timing = self.rate, self.rate / LONG
-            handover = Handover(first, count, *timing, DEAD_ZONE * self.has_dead_zone * std, push, gain, offset, limits)
+        handover = self._handover(first, gain, offset, limits) if count else None
         F, G = F + back @ gain[:, p:], G + back @ gain[:, :p]
         return gain, Filter(F, G, H + back, drift - back @ offset, start, handover=handover)
 
+    def _handover(self, first: int, gain: Array, offset: Array, limits: Array | None) -> Handover:
+        A, B, K, count = self.plant.A, self.plant.B, self.K, self.shares.shape[1]
+        push = self.shares - K @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B @ self.shares)
+        std = np.sqrt(np.abs(np.diag(K @ lyapunov(A - B @ K, self.plant.W) @ K.T)))
+        # Within its dead zone a limited input is not coupled to the others, so they have to manage without that.
+        has_zone = np.array([spectral_radius(A - B * is_free @ K) < STABLE for is_free in ~np.eye(len(K), dtype=bool)])
+        round_off = (STABLE - 1) * (np.abs(offset) + np.abs(gain).sum(axis=1))
+        dead_zone, tolerance = DEAD_ZONE * has_zone * std, std / LONG + round_off
+        return Handover(first, count, self.rate, self.rate / LONG, dead_zone, tolerance, push, gain, offset, limits)
 
-def anti_windup(plant: Plant, K: Array, is_limited: bool) -> AntiWindup:
+
+def anti_windup(plant: Plant, K: Array) -> AntiWindup:
     """A command follows its input with a time constant between one step and the loop's own.
 
     Faster, and every clipped peak of noise would reset it; slower, and it would overshoot. The sums alone follow the
-    inputs where there are no limits, and where integrators of their own would cost a saturated loop its stability.
+    inputs where integrators of their own would cost a saturated loop its stability.
     """
     closed, effect, weight = plant.A - plant.B @ K, K[:, -plant.sums :], np.linalg.cholesky(plant.R).T
     rate, lengths = 1 - spectral_radius(closed), np.linalg.norm(weight @ effect, axis=0)
     back = np.linalg.pinv(weight @ effect / lengths) @ weight / lengths[:, None]
     together = AntiWindup(plant, K, rate, np.zeros((plant.m, 0)), -np.sqrt(rate) * back)
-    if not is_limited or plant.m == 1:
+    if plant.m == 1:
         return together
 
     unit = 1 / np.sqrt(np.diag(plant.R))
@@ -99,25 +102,26 @@ def anti_windup(plant: Plant, K: Array, is_limited: bool) -> AntiWindup:
     shares = unit[:, None] * np.linalg.svd(lengths[:, None] * steady_sums * unit)[2][plant.sums :].T
     apart = AntiWindup(plant, K, rate, shares, -np.sqrt(rate) * np.linalg.inv(np.hstack([effect, shares])))
     radii, was_stable = apart.radii(), together.radii() < STABLE
-    # Within its dead zone a limited input is not coupled to the others, so they have to manage without that.
-    apart = replace(apart, has_dead_zone=np.all(_patterns(plant.m) | (radii[:-1, None] < STABLE), axis=0))
     if plant.m <= MAX_COUPLED and (radii > 1 - rate / LONG).any():
         # An input that did little, or only offset another's side effects, has to step in when that one is limited.
+        lasting = np.linalg.norm(lengths[:, None] * steady_sums * unit, axis=0)
+        equal = unit / np.maximum(lasting, lasting.max() / LONG**3)  # amounts of the inputs with the same effect
         for counted, tolerance in ((radii < np.inf, ROUGHLY), (was_stable, ROUGHLY), (was_stable, ROUGHLY**2)):
-            if ((found := _best_coupling(apart, counted, tolerance)).radii()[counted] < STABLE).all():
+            if ((found := _best_coupling(apart, equal, counted, tolerance)).radii()[counted] < STABLE).all():
                 return found
     return apart if (radii[was_stable] < STABLE).all() else together
 
 
-def _best_coupling(apart: AntiWindup, counted: Array, tolerance: float) -> AntiWindup:
-    """The least sum of the logarithms of the `counted` time constants, which goes on steeply past instability."""
+def _best_coupling(apart: AntiWindup, unit: Array, counted: Array, tolerance: float) -> AntiWindup:
+    """A small one that brings the `counted` time constants towards ten times the loop's own."""
 
     def slowness(entries: Array) -> float:
-        rates = 1 - apart.coupled(entries).radii()[counted]
-        return float(np.sum(-np.log(np.maximum(rates, STABLE - 1)) + LONG * np.maximum(-rates, 0) ** 0.25))
+        rates = 1 - apart.coupled(entries, unit).radii()[counted]
+        of_stable = -np.log(rates.clip(STABLE - 1, apart.rate / np.sqrt(LONG)) / apart.rate)
+        return float(np.sum(of_stable + LONG * np.maximum(-rates, 0) ** 0.25) + np.log1p(entries @ entries))
 
     start = np.zeros(apart.plant.m * (apart.plant.m - 1))
-    return apart.coupled(scipy.optimize.minimize(slowness, start, method="Powell", tol=tolerance).x)
+    return apart.coupled(scipy.optimize.minimize(slowness, start, method="Powell", tol=tolerance).x, unit)
 
 
 def _patterns(m: int) -> Array:

@@ -1,6 +1,6 @@
 """The docs' table of algorithms on every task: python benchmarks/stock_algorithms.py [FOLDER [SWEEP'S FLAGS ...]]
 
-It takes about an hour and a half on two cores, and goes on from what the folder holds (default: runs/stock-algorithms).
+It takes about two hours on two cores, and goes on from what the folder holds (default: runs/stock-algorithms).
 """
 
 import contextlib
@@ -16,25 +16,23 @@ from cclqr_gym.problem.files.loading import TASK_IDS
 from cclqr_gym.scripts.cli import main
 
 SEEDS = ("0", "1", "2")
-# Each column's method, steps and seeds. The last aims at the problem's delta, and the others have the task's lam.
+# Each column's method and steps. The last aims at the problem's delta, and the others have the task's lam.
 COLUMNS = {
-    "PPO 1.5e5": ("ppo", "1.5e5", SEEDS),
-    "SAC 1e3": ("sac", "1e3", SEEDS),
-    "TD3 1e3": ("td3", "1e3", SEEDS),
-    "SAC 1e4, one seed": ("sac", "1e4", SEEDS[:1]),
-    "TD3 1e4, one seed": ("td3", "1e4", SEEDS[:1]),
-    "NPG 5e6": ("npg", "5e6", SEEDS),
-    "SysID 1e5": ("sysid", "1e5", SEEDS),
-    "PPO 6e4 with the callback": ("ppo", "6e4", SEEDS),
+    "PPO 1.5e5": ("ppo", "1.5e5"),
+    "SAC 1e4": ("sac", "1e4"),
+    "TD3 1e4": ("td3", "1e4"),
+    "NPG 5e6": ("npg", "5e6"),
+    "SysID 1e5": ("sysid", "1e5"),
+    "PPO 6e4 with the callback": ("ppo", "6e4"),
 }
 
 
 def swept(task: str, column: str, folder: Path, flags: list[str]) -> dict[str, str]:
     """The row of `summary.csv` for a cell of the table."""
-    (method, steps, seeds), out = COLUMNS[column], folder / task.removeprefix("cclqr/") / column.replace(" ", "-")
+    (method, steps), out = COLUMNS[column], folder / task.removeprefix("cclqr/") / column.replace(" ", "-")
     deltas = ",".join(map(str, gym.make(task).unwrapped.problem.deltas))
     goal = ["--delta", deltas] if "callback" in column else []
-    arguments = ["--problem", task, "--methods", method, "--steps", steps, "--seeds", *seeds, "--affine", *goal]
+    arguments = ["--problem", task, "--methods", method, "--steps", steps, "--seeds", *SEEDS, "--affine", *goal]
     with contextlib.redirect_stdout(sys.stderr):
         main(["sweep", *arguments, "--evaluation-steps", "1e5", "--out", str(out), *flags])
     with (out / "summary.csv").open() as file:

@@ -199,3 +199,10 @@ def test_the_least_risk_of_an_input_that_has_to_hold_an_unstable_plant(affine):
 def test_a_lam_on_a_signal_that_no_noise_reaches(upper, cost):
     problem = Problem(np.diag([0.9, 0.5]), np.eye(2), 1, 1, [1, 0], {"q": [0, 1], "upper": upper, "delta": 0.05})
     assert solve(problem, lam=10, affine=True).score.lagrangian(10) == pytest.approx(cost, rel=1e-5)
+
+
+def test_the_least_risk_is_the_least_although_a_weak_input_needs_a_huge_multiplier():
+    """Only the second input moves the signal, and it has a millionth of the first one's reach."""
+    problem = Problem(0.9 * np.eye(2), np.diag([1, 1e-6]), 1, 1, 1, {"q": [0, 1], "upper": 2, "delta": 0.01})
+    with pytest.raises(InfeasibleError, match="least reachable risk is 2.275 %"):
+        solve(problem)

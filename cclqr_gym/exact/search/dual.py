@@ -100,8 +100,6 @@ class Dual:
             if iterate.value() >= enough or (iterate.prices > LARGEST_PRICE * self._unit_prices).any():
                 break
             if enough == math.inf:
-                if self._is_under_a_floor(iterate):
-                    break
                 report(f"step {iteration + 1} on the multipliers, and no controller costs under {iterate.value():.6g}")
             if (better := self._improved(iterate, ceiling, margins)) is not None:
                 iterate = better
@@ -112,18 +110,14 @@ class Dual:
     def is_out_of_reach(self, iterate: Iterate) -> bool:
         """Whether the last iterate shows that no controller is under the ceilings.
 
-        A floor may show it. Otherwise the prices, as high as floats allow, must have ceased to narrow what they price.
+        The prices, as high as floats allow, must have ceased to narrow what they price.
         """
         mu, std, excess = iterate.mu, iterate.std, iterate.excess(np.zeros(len(iterate.mu)))
         narrows = -mu @ (iterate.point.d_variance[:, : len(mu)] / (mu + self.controllers.unit)) @ mu
         gains = abs(narrows) + iterate.prices @ iterate.stiffness @ iterate.prices  # as the prices grow e-fold
         is_high = (iterate.prices > LONGEST_STEP * self._unit_prices).any()
         lacks = iterate.prices @ (excess - self.narrowest**2 / std)
-        return self._is_under_a_floor(iterate) or bool(is_high and gains < WIDEST_MARGIN * lacks)
-
-    def _is_under_a_floor(self, iterate: Iterate) -> bool:
-        """Whether a ceiling that no steady state can raise is below its signal's floor."""
-        return bool(((iterate.ceiling < np.sqrt(self.floors)) & ~self.moves.any(axis=1)).any())
+        return bool(is_high and gains < WIDEST_MARGIN * lacks)
 
     def point(self, iterate: Iterate) -> Point:
         """The iterate's controller."""

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -46,12 +47,15 @@ class Controller(check.Frozen):
     ) -> None:
         self.K = check.matrix("K", np.atleast_2d(check.array("K", K)), None, None)
         m, readings = self.K.shape
-        self.filter = as_filter(filter)
-        if self.filter is not None:
-            readings = self.filter.G.shape[1]
-            check.matrix("K", self.K, self.filter.H.shape[1], readings + self.filter.size)
+        if (memory := as_filter(filter)) is not None:
+            readings = memory.G.shape[1]
+            check.matrix("K", self.K, memory.H.shape[1], readings + memory.size)
         self.offset = check.vector("offset", offset, m, repeat=True)
         self.input_limit = input_bounds(input_limit, m)
+        if memory is not None and memory.handover is not None:  # which may come from a controller with another law
+            law = replace(memory.handover, K=self.K, offset=self.offset, input_limit=self.input_limit)
+            memory = memory._with(handover=law)
+        self.filter = memory
         self.states = check.names("states", states, readings, "x" if self.filter is None else "y")
         self.inputs = check.names("inputs", inputs, m, "u")
         self.dt = None if dt is None else check.number("dt", dt)

@@ -127,3 +127,9 @@ def test_a_limiter_of_ones_own_hands_over_too(limits):
         u = np.minimum(controller.predict(x, state)[0], [4.5, 10])
         x, state = 20 + 0.9 * (x - 20) + 0.1 * (u.sum() - 5) - 0.2, controller.advance(x, state, u)
     assert x == pytest.approx(20, abs=0.01)
+
+
+def test_a_controller_that_is_made_from_the_parts_of_another_is_the_one_that_its_file_holds(tmp_path):
+    narrower = Controller(CONTROLLER.K, CONTROLLER.offset + 0.1, input_limit=4.5, filter=CONTROLLER.filter)
+    narrower.save(tmp_path / "controller.json")
+    np.testing.assert_allclose(*(run(HEATERS, each, [-0.2] * 100)[1] for each in (narrower, Controller.load(tmp_path))))

@@ -11,13 +11,18 @@ from cclqr_gym.agents import NPG, LinearDDPG, LinearPolicy
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.baselines import CLQR, LQR, ScenarioMPC
 
-pytestmark = pytest.mark.filterwarnings(r"ignore:.*torch\.jit\..*(deprecated|not supported)")
+pytestmark = [
+    pytest.mark.filterwarnings(r"ignore:.*torch\.jit\..*(deprecated|not supported)"),
+    # Torch 2.4 says these of any constant tensor in an export.
+    pytest.mark.filterwarnings("ignore:(Attempted to insert a get_attr Node|Node .* does not reference an nn.Module)"),
+]
 READINGS = 3 * torch.randn(7, 4, generator=torch.Generator().manual_seed(0))
 
 
 def exported(module, example):
-    batch = torch.export.Dim("batch")
-    return torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]).module()
+    shapes = [{0: torch.export.Dim("batch")}] * len(example)
+    # Older releases are strict by default, and then wrap a refusal in an error of their own.
+    return torch.export.export(module, example, dynamic_shapes=shapes, strict=False).module()
 
 
 WAYS = pytest.mark.parametrize("record", [torch.jit.trace, pytest.param(exported, marks=pytest.mark.slow)])

@@ -37,6 +37,7 @@ def make():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:You are using `torch.load`")  # torch 2.4, of the tensor that ARS pickles
 def test_evaluate_scores_a_saved_model_beside_a_baseline(cclqr, make):
     (model := make(env := gym.make(UAV))).save("model.zip")
     status, out, _ = cclqr("evaluate", "model.zip", "lqr", "--env", UAV, "--steps", 3000, "--json")

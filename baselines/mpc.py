@@ -97,10 +97,8 @@ class ScenarioMPC(FixedPolicy):
         following, plant = super().advance(z, y, u), self.problem.reduction.plant
         if plant.sums and (limit := self.problem.input_limit) is not None:
             # Against windup, the sums go on only in the directions that an input with room can serve.
-            sums, effect = (
-                slice(-plant.sums, None),
-                plant.lqr_gain[:, -plant.sums :] * np.sqrt(np.diag(plant.R))[:, None],
-            )
+            sums = slice(-plant.sums, None)
+            effect = plant.lqr_gain[:, sums] * np.sqrt(np.diag(plant.R))[:, None]
             step, near = (following - z)[:, sums], AT_LIMIT * (limit[1] - limit[0])
             asked = -step @ effect.T
             is_blocked = ((u >= limit[1] - near) & (asked > 0)) | ((u <= limit[0] + near) & (asked < 0))

@@ -51,7 +51,7 @@ def descend(
         raise InputError("the starting gain does not stabilise the plant")
 
     def lagrangian(loop: ClosedLoop | None) -> float:
-        return np.inf if loop is None else loop.cost + lagrange @ loop.risk
+        return np.inf if loop is None else loop.lagrangian(lagrange)
 
     for iteration in range(iterations):
         report(f"step {iteration:,} of at most {iterations:,}, at cost + lam·risk = {lagrangian(loop):.7g}")

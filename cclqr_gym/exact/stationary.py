@@ -46,6 +46,10 @@ class ClosedLoop:
         self.variance = variance + plant.error_variance
         self.risk = signals.risk(self.mean, self.variance)
 
+    def lagrangian(self, lam: Array) -> float:
+        """L = cost + lam·risk."""
+        return self.cost + float(lam @ self.risk)
+
     def round_off(self) -> tuple[float, Array]:
         """How far round-off may have moved the cost, and each risk. It grows as the loop nears instability."""
         plant, signals, K = self.plant, self.signals, self.K

@@ -118,7 +118,7 @@ class _Search:
         return False
 
     def _value(self, point: Point) -> float:
-        return point.loop.cost + float(self._lam @ point.risk)
+        return point.loop.lagrangian(self._lam)
 
 
 def branch_and_bound(dual: Dual, lam: Array, start: Point, tolerance: float) -> tuple[Point, float]:

@@ -94,7 +94,7 @@ def _penalised(controllers: Parametrization, lam: Array) -> Point:
     if not (is_stuck.any() and isinstance(controllers, RiccatiParametrization)):
         return point
     moved = searched(controllers, None, np.where(is_stuck, 0.25, point.risk.clip(1e-12, 1 - 1e-12))).point
-    return min(point, moved, key=lambda each: each.loop.cost + lam @ each.risk)
+    return min(point, moved, key=lambda each: each.loop.lagrangian(lam))
 
 
 def has_mean(problem: Problem) -> bool:

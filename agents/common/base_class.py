@@ -25,16 +25,16 @@ from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import MAX_HISTORY, NO_INTEGRAL, PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from . import format1, serialization
-from .actor import Actor
 from .checking.calibration import Verdict
 from .checking.delivery import Delivery, Milestones, Status, best_actor
 from .checking.trials import Trials
 from .initialization import given_start, windowed_start
-from .sampling.adjustments import outer_normaliser
-from .sampling.base import Sampler
-from .sampling.selection import COPIES, make_sampler, plant_digest, task_digest
+from .sb3.adjustments import outer_normaliser
+from .sb3.samplers import COPIES, make_sampler, plant_digest, task_digest
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.

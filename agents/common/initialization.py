@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, InputError, InputWarning
-from cclqr_gym.core.linalg import spectral_radius, triangle_of
+from cclqr_gym.core.linalg import r_factor, spectral_radius
 from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array, matrix
 from cclqr_gym.problem.arguments import exploration_std
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.problem.windows import as_window, steady_offset
-
-from .actor import Actor
-from .estimation.batch import Batch
-from .sampling.base import Sampler
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.batch import Batch
 
 # Episodes start this short, so that an unstable plant has no time to run away.
 BURST = 8
@@ -83,7 +82,7 @@ class _Trial:
 
 def given_start(prior: PriorKnowledge, gain: Any, exploration: Any) -> tuple[Array | None, Array | None]:
     """The starting gain and the exploration that the user gave, to the learner or else in the problem."""
-    m, n, readings = len(prior.operating_input), len(prior.target), len(prior.reading)
+    m, n, readings = len(prior.operating_input), len(prior.target), len(prior.output_target)
     if gain is None and prior.unusable_gain:
         note = "the problem's initial_gain is on states that are not all measured, so the learner finds its own start"
         warnings.warn(note, InputWarning, stacklevel=4)
@@ -100,7 +99,7 @@ def windowed_start(
     controller: Controller, prior: PriorKnowledge, history: int | None, affine: bool
 ) -> tuple[int, Array, Array | None]:
     """The history, the gain on its window and the offset at the set point, for a controller to start from."""
-    steps, K, offset = as_window(controller, prior.reading, prior.operating_input, history)
+    steps, K, offset = as_window(controller, prior.output_target, prior.operating_input, history)
     history = steps or prior.default_history if history is None else history
     shift = steady_offset(K, offset, prior.windowed(steps).target, prior.operating_input)
     if shift.any() and not affine:
@@ -223,7 +222,7 @@ def _stabilise(sampler: Sampler, spread: Array, input_scale: Array) -> Array:
             > best.rewards.mean() + (BETTER if trial.settles() else FAR_BETTER) * trial.rewards.std()
         ):
             K, best = gentler, trial
-    if not sampler.prior.task:  # it need not be linear, and then the regression may mean nothing
+    if not sampler.prior.is_linear:  # it need not be linear, and then the regression may mean nothing
         idle = _try(sampler, 0 * K, EXPLORATION_SHARE * input_scale, COMPARISON_LENGTH)
         grows = idle.growth() > 1 + SETTLED * idle.standard_error()
         return K if grows or best.rewards.mean() > idle.rewards.mean() + BETTER * best.rewards.std() else 0 * K
@@ -270,7 +269,7 @@ def _long_trial(sampler: Sampler, actor: Actor, steps: int, triangle: Array) -> 
     for _ in range(math.ceil(steps / PATIENT_STRETCH)):
         rollout, xi = sampler.collect(actor, PATIENT_STRETCH * max(sampler.copies, BURST))
         rows = np.vstack([rollout.before(), rollout.actions.reshape(len(actor.weights), -1), rollout.after()])
-        triangle = triangle_of(np.vstack([triangle, rows.T - rest]))
+        triangle = r_factor(np.vstack([triangle, rows.T - rest]))
         if rollout.diverged.any():
             return triangle, (np.inf, 0.0)
     return triangle, Batch(rollout, xi, sampler.prior.target, False).decay

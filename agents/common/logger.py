@@ -8,10 +8,10 @@ from stable_baselines3.common.logger import Logger
 
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.sampling.episodes import VIOLATING_STEPS
 
 from .checking.calibration import Verdict
 from .multiplier import MultiplierSearch
-from .sampling.episodes import VIOLATING_STEPS
 
 TEXT_OUTPUTS = ("stdout", "log", "json", "csv")
 

@@ -16,17 +16,17 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from cclqr_gym import InputError
 from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler, Snapshot
 
-from . import habits, run_log
-from .actor import Actor
+from . import run_log
 from .base_class import Learner, LearnerState
 from .logger import record
 from .policies import LinearPolicy, assign
-from .sampling.adjustments import frozen_normalisation, without_penalty
-from .sampling.announcing import Announcer, Episodes, Stop
-from .sampling.base import Sampler, Snapshot
-from .sampling.batched import BatchedSampler
-from .sampling.selection import monitors_of
+from .sb3 import arguments as sb3_arguments
+from .sb3.adjustments import frozen_normalisation, without_penalty
+from .sb3.bridge import CallbackBridge, Episodes, Stop
+from .sb3.samplers import monitors_of
 
 # However long the search for a start took, this share of the steps asked for goes to learning.
 MIN_LEARNING_SHARE = 0.5
@@ -73,7 +73,7 @@ class OnPolicyAlgorithm(Learner):
     overtime: float
 
     def __init__(self, policy: str | type[BasePolicy], env: GymEnv | str | None, **options: Any) -> None:
-        habits.require_linear(type(self).__name__, policy, LinearPolicy)
+        sb3_arguments.require_linear(type(self).__name__, policy, LinearPolicy)
         # The policy is a small matrix, so the device is always the processor.
         super().__init__(policy, env, 0.0, support_multi_env=True, device="cpu", **options)
         if env is not None and not isinstance(self.action_space, spaces.Box):
@@ -99,7 +99,7 @@ class OnPolicyAlgorithm(Learner):
         else:
             self.num_timesteps -= state.replayed_steps
         state.replayed_steps, samplers = 0, self._make_samplers(callback, total_timesteps)
-        steps_env = not isinstance(samplers.training, BatchedSampler)
+        steps_env = not samplers.training.has_own_copies
         with without_penalty(env) if self.delta is not None and steps_env else nullcontext():
             callback.on_training_start(locals(), globals())
             self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
@@ -108,7 +108,7 @@ class OnPolicyAlgorithm(Learner):
             is_complete = self._train(samplers, callback, total_timesteps, log_interval)
             callback.on_training_end()
             test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
-            test_sampler.announcer, before = None, test_sampler.taken
+            test_sampler.listener, before = None, test_sampler.taken
             with frozen_normalisation(env):
                 self._finish(test_sampler, not is_complete)
             self.check_steps = test_sampler.taken - before
@@ -141,7 +141,7 @@ class OnPolicyAlgorithm(Learner):
                     self.dump_logs()
         except Stop:
             self._state = before
-            if isinstance(samplers.training, BatchedSampler):
+            if samplers.training.has_own_copies:
                 self._state.replayed_steps = self.num_timesteps - steps_before
             return False
         return True
@@ -196,20 +196,20 @@ class OnPolicyAlgorithm(Learner):
     def _make_samplers(self, callback: BaseCallback, total_timesteps: int) -> Samplers:
         training = self._make_sampler(self._seed(TRAINING, self._n_updates))
         samplers = Samplers(training, training.fork(self._seed(EVALUATION, self._n_updates)))
-        if isinstance(training, BatchedSampler):
-            announcer = Announcer(
+        if training.has_own_copies:
+            listener = CallbackBridge(
                 self, callback, monitors_of(self._require_env()), training.time_limit, self._state.episodes
             )
         else:
-            announcer, training.budget = Announcer(self, callback, [], None, self._state.episodes), total_timesteps
+            listener, training.budget = CallbackBridge(self, callback, [], None, self._state.episodes), total_timesteps
         for sampler, snapshot in zip(samplers, self._state.snapshots, strict=True):
             sampler.restore(snapshot)
-            sampler.announcer = announcer
+            sampler.listener = listener
         return samplers
 
     def _synchronise(self, samplers: Samplers, first_violations: int) -> None:
         """Bring the state up to date with the samplers."""
-        assert samplers.training.announcer is not None
+        assert isinstance(samplers.training.listener, CallbackBridge)
         self._state.snapshots = [sampler.snapshot() for sampler in samplers]
-        self._state.episodes = samplers.training.announcer.episodes
+        self._state.episodes = samplers.training.listener.episodes
         self.violations = first_violations + samplers.violations

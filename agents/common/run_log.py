@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym.core.formatting import numbers, percent
+from cclqr_gym.sampling.base import Sampler
 
 from .base_class import Learner
 from .dashboard import describe_run
 from .logger import delivered_scalars, episode_scalars, record, record_lines, tagged
-from .sampling.base import Sampler
 
 
 def log_start(model: Learner, sampler: Sampler) -> None:
@@ -56,6 +56,6 @@ def _record(model: Learner, sampler: Sampler, scores: dict[str, Any]) -> None:
     record(model.logger, scores)
     model._scored_tags = sorted({*model._scored_tags, *tagged(scores)})
     record_lines(model.logger, model.exact_reference, model.delta)
-    if sampler.prior.task or model.violations:  # of the whole training, as papers on safe RL report them
+    if sampler.prior.is_linear or model.violations:  # of the whole training, as papers on safe RL report them
         model.logger.record("safety/total_violations", model.violations)
         model.logger.record("safety/violation_rate", model.violations / max(model.num_timesteps, 1))

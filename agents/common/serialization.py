@@ -1,7 +1,8 @@
 """Format 2 of `model.zip`: Stable-Baselines3's own members, and the learner's state as JSON and arrays.
 
 `learner.json` holds the state's dataclasses as tables, so their field names are part of the format and their
-classes and modules are not. Each array in it is a stretch of the one flat array of its type in `learner.npz`:
+classes and modules are not. A field that has been renamed keeps its stored name as `metadata={"alias": name}`.
+Each array is a stretch of the one flat array of its type in `learner.npz`:
 a state has hundreds of small ones, and a member for each would make checkpoints slow.
 """
 
@@ -72,7 +73,8 @@ class _Encoder:
         if isinstance(value, np.ndarray):
             return self._references.get(id(value)) or self._add(value)
         if dataclasses.is_dataclass(value):
-            return {field.name: self.encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+            names = {each.metadata.get("alias", each.name): each.name for each in dataclasses.fields(value)}
+            return {stored: self.encode(getattr(value, name)) for stored, name in names.items()}
         if isinstance(value, dict):
             return {key: self.encode(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

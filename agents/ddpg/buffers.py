@@ -9,9 +9,9 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.multiplier import NO_VIOLATIONS
-from cclqr_gym.agents.common.sampling.stepping import reported_violations
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.rewards import NO_VIOLATIONS
+from cclqr_gym.sampling.stepping import reported_violations
 
 # What is saved of a buffer: these arrays, a row a step, and the numbers that say which rows are filled.
 ROWS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "violations")

@@ -16,26 +16,28 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import update_learning_rate
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common import format1, habits, run_log
-from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.agents.common import format1, run_log
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
 from cclqr_gym.agents.common.checking.delivery import Milestones
-from cclqr_gym.agents.common.checking.saving import TOLERANCE, remaining_saving
 from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
-from cclqr_gym.agents.common.estimation.batch import Batch
+from cclqr_gym.agents.common.estimation.improvement import TOLERANCE, predicted_improvement
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
-from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, penalised
+from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch
 from cclqr_gym.agents.common.policies import assign
-from cclqr_gym.agents.common.sampling.adjustments import frozen_normalisation, without_penalty
-from cclqr_gym.agents.common.sampling.episodes import EpisodeCounter
-from cclqr_gym.agents.common.sampling.stepping import reported_violations, require_finite
+from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
+from cclqr_gym.agents.common.sb3.adjustments import frozen_normalisation, without_penalty
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.episodes import EpisodeCounter
+from cclqr_gym.sampling.rewards import penalised
+from cclqr_gym.sampling.stepping import reported_violations, require_finite
 
 from .buffers import LagrangianReplayBuffer, WithWindows
 from .policies import LinearDDPGPolicy
@@ -121,13 +123,13 @@ class LinearDDPG(DDPG, Learner):
         history: int | None = None,
         **options: Any,
     ) -> None:
-        habits.require_linear("LinearDDPG", policy, LinearDDPGPolicy)
+        sb3_arguments.require_linear("LinearDDPG", policy, LinearDDPGPolicy)
         known = {*inspect.signature(DDPG.__init__).parameters, *inspect.signature(LinearDDPG.__init__).parameters}
         window_size = check.count("stats_window_size", options.pop("stats_window_size", 100))
         options = {key: value for key, value in options.items() if (key, value) != ("n_steps", 1)}
-        habits.refuse("LinearDDPG", options, habits.OFF_POLICY, known)
-        options = {key: value for key, value in options.items() if key not in habits.OFF_POLICY}
-        habits.warn_of_device("LinearDDPG", options.get("device", "cpu"))
+        sb3_arguments.refuse("LinearDDPG", options, sb3_arguments.OFF_POLICY, known)
+        options = {key: value for key, value in options.items() if key not in sb3_arguments.OFF_POLICY}
+        sb3_arguments.warn_of_device("LinearDDPG", options.get("device", "cpu"))
         if (gamma := options.pop("gamma", None)) is not None:
             options["gamma"] = check.within("gamma", gamma, 0, 1)
         options = DEFAULTS | options | {"device": "cpu"}
@@ -136,7 +138,7 @@ class LinearDDPG(DDPG, Learner):
         self.affine, self.adapts_gamma = check.flag("affine", affine or False), gamma is None
         self.actor_learning_rate = check.within("actor_learning_rate", actor_learning_rate, 0, np.inf)
         self._stats_window_size, schedule = window_size, check.choice("schedule", schedule, SCHEDULES)
-        habits.warn_of_schedule(schedule, delta)
+        sb3_arguments.warn_of_schedule(schedule, delta)
         self.delta = None if delta is None else risk_levels(delta, None)
         self._state = DDPGState()
         if self.delta is not None:
@@ -169,7 +171,7 @@ class LinearDDPG(DDPG, Learner):
         self._follow_delta()
         self._set_exact_reference(self._sampler)
         self._conclude("interrupted")
-        self._last_obs, self._sampler.budget = None, total_timesteps if self._sampler.snapshot() is None else np.inf
+        self._last_obs, self._sampler.budget = None, np.inf if self._sampler.is_cheap else total_timesteps
         self._log_interval, self._epochs = log_interval, 0
         self._forget_past()
         if reset_num_timesteps:
@@ -266,7 +268,7 @@ class LinearDDPG(DDPG, Learner):
         self._forget_past()
 
     def _forget_past(self) -> None:
-        self._past = np.tile(self._sampler.prior.target[len(self._sampler.prior.reading) :], (self.n_envs, 1))
+        self._past = np.tile(self._sampler.prior.target[len(self._sampler.prior.output_target) :], (self.n_envs, 1))
         self._episodes = EpisodeCounter(self.n_envs)
 
     def _known(self) -> Array:
@@ -335,7 +337,7 @@ class LinearDDPG(DDPG, Learner):
         search.update(rollout, MULTIPLIER_PROGRESS * warmed_up)
         self.lam = search.lam if self.lam is None else (1 - LAM_RATE) * self.lam + LAM_RATE * search.lam
         self._prepare_buffer()
-        if self._sampler.snapshot() is None:  # it has stepped the very environment that SB3 collects from
+        if not self._sampler.has_own_copies:  # it has stepped the very environment that SB3 collects from
             self._reset_env()
 
     def _finish(self, is_interrupted: bool) -> None:
@@ -346,7 +348,7 @@ class LinearDDPG(DDPG, Learner):
         latest, search = self._actor(), state.search
         lam = None if search is None else search.lam if self.lam is None else self.lam
         # Fresh steps of a batched twin cost far less than DDPG's own. Those of any other environment cost the same.
-        steps = self.num_timesteps * (1 if sampler.snapshot() is not None else 1 / TEST_BUDGET)
+        steps = self.num_timesteps * (1 if sampler.is_cheap else 1 / TEST_BUDGET)
 
         def test(actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
             assert search is not None and lam is not None
@@ -359,7 +361,7 @@ class LinearDDPG(DDPG, Learner):
         self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - latest.weights)
         if is_interrupted:
             return
-        saving = remaining_saving(sampler, delivery.trial.actor, lam, self.affine, SAVING_BUDGET * steps)
+        saving = predicted_improvement(sampler, delivery.trial.actor, lam, self.affine, SAVING_BUDGET * steps)
         has_converged = saving.share + SAVING_ERRORS * saving.error <= TOLERANCE
         self._conclude(*delivery.status(has_converged, lam, lambda: ""), delivery.verdict)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate
 from cclqr_gym.agents.npg.npg import NPG
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.batch import Batch
 
 # This multiple of F is added to H, as Levenberg and Marquardt do. Undamped, the directions in which the
 # advantage is noisiest converge several times more slowly than the rest.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.batch import Batch
 
 from .iterate import Iterate
 

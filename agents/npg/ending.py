@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
 from cclqr_gym.agents.common.checking.delivery import Delivery, Status
-from cclqr_gym.agents.common.checking.saving import TOLERANCE, price_of_exploration, remaining_saving
 from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.checking.trials import SURE
-from cclqr_gym.agents.common.multiplier import charged_lam
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
-from cclqr_gym.agents.common.sampling.batched import BatchedSampler
+from cclqr_gym.agents.common.estimation.improvement import TOLERANCE, predicted_improvement, price_of_exploration
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.rewards import charged_lam
 
 from .state import Training
 
@@ -38,7 +37,7 @@ class Ending:
         iterate = self.training.iterate
         assert iterate.search is not None
         # Smoothed risks give a gain that is worth a thorough test long before the estimate can show it.
-        thorough = (self.has_converged or iterate.risks is not None) and isinstance(self.sampler, BatchedSampler)
+        thorough = (self.has_converged or iterate.risks is not None) and self.sampler.is_cheap
         budget = int((THOROUGH_TEST if thorough else QUICK_TEST) * iterate.average.samples)
         lam, overdraw = iterate.search.lam if self.lam is None else self.lam, thorough and self.overtime > 1
         slopes = RiskSensitivity(self.sampler, actor, lam, self.affine, budget, iterate.correlation_time, iterate.risks)
@@ -98,5 +97,5 @@ class Ending:
     def _saving(self, sampler: Sampler, actor: Actor) -> float:
         """The share of the long-run cost that a move of the actor would save, or 0 unless that is surely too much."""
         steps = SAVING_SHARE * self.training.iterate.average.samples
-        saving = remaining_saving(sampler, actor, self.lam, self.affine, steps)
+        saving = predicted_improvement(sampler, actor, self.lam, self.affine, steps)
         return saving.share if saving.share - SURE * saving.error > TOLERANCE else 0.0

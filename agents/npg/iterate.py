@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.batch import Batch, correlation_time
 from cclqr_gym.agents.common.estimation.gradient import under_moments
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
-from cclqr_gym.agents.common.multiplier import MultiplierSearch, charged_lam, penalised, unpenalised
+from cclqr_gym.agents.common.multiplier import MultiplierSearch
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.batch import Batch, correlation_time
+from cclqr_gym.sampling.rewards import charged_lam, penalised, unpenalised
 
 from .averaging import SIGNAL, IterateAverage
 from .curvature import Curvature

@@ -14,25 +14,25 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import Controller, InputError, InputWarning
-from cclqr_gym.agents.common import habits
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.delivery import Milestones
 from cclqr_gym.agents.common.estimation.advantages import usual_eta
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate, exploration_cost, policy_gradient
 from cclqr_gym.agents.common.estimation.limits import NotLinear
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import MAX_DIRECT, QuadraticCritic
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks, is_centred
 from cclqr_gym.agents.common.initialization import find_start, max_exploration, untrained
-from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch, size_of_cost
+from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch
 from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, TRIALS, OnPolicyAlgorithm, Samplers
-from cclqr_gym.agents.common.sampling.base import Sampler
-from cclqr_gym.agents.common.sampling.batched import BatchedSampler
+from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.arguments import risk_levels
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.rewards import size_of_cost
 
 from .backtracking import Backtracking
 from .ending import Ending
@@ -114,8 +114,10 @@ class NPG(OnPolicyAlgorithm):
         tolerance: float | None = None,
         **others: Any,
     ) -> None:
-        habits.refuse(type(self).__name__, others, habits.ON_POLICY, inspect.signature(NPG.__init__).parameters)
-        habits.warn_of_device(type(self).__name__, device)
+        sb3_arguments.refuse(
+            type(self).__name__, others, sb3_arguments.ON_POLICY, inspect.signature(NPG.__init__).parameters
+        )
+        sb3_arguments.warn_of_device(type(self).__name__, device)
         logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
         super().__init__(
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
@@ -130,7 +132,7 @@ class NPG(OnPolicyAlgorithm):
         self.critic = check.choice("critic", critic, CRITICS)
         self.schedule = check.choice("schedule", schedule, SCHEDULES)
         self.average = check.choice("average", average, ("tail", "best"))
-        habits.warn_of_schedule(self.schedule, delta)
+        sb3_arguments.warn_of_schedule(self.schedule, delta)
         self.affine = check.flag("affine", affine or False)
         self.delta = None if delta is None else risk_levels(delta, None)
         self.batch_size = None if batch_size is None else check.count("batch_size", batch_size, MIN_BATCH_SIZE)
@@ -160,7 +162,7 @@ class NPG(OnPolicyAlgorithm):
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         super().set_env(env, force_reset)
-        if self._state.training is not None and not isinstance(self._make_sampler(0), BatchedSampler):
+        if self._state.training is not None and not self._make_sampler(0).has_own_copies:
             self._state.training.objective = ""  # nothing tells whether it is the same task
 
     def _update(self, training: Training, batch: Batch, rewards: Array) -> Update:
@@ -232,7 +234,7 @@ class NPG(OnPolicyAlgorithm):
     def _collect_rollouts(self, training: Training, sampler: Sampler) -> tuple[Batch, Array] | None:
         """A batch and its rewards, or None if it shows that the last step was bad."""
         iterate = training.iterate
-        training.paired = sampler.paired = isinstance(sampler, BatchedSampler) and self._may_pair(sampler)
+        training.paired = sampler.paired = sampler.can_pair and self._may_pair(sampler)
         size = self.batch_size or training.batch_size(sampler, bool(self.tolerance))
         rollout, xi = sampler.collect(iterate.actor, size)
         if rollout.diverged.any():
@@ -327,15 +329,15 @@ class NPG(OnPolicyAlgorithm):
     def _may_smooth(self, sampler: Sampler) -> bool:
         """Whether the plant stays linear and fully seen under any exploration, and the user has left that open."""
         prior = sampler.prior
-        is_linear = isinstance(sampler, BatchedSampler) and prior.input_limit is None and not prior.hidden_state
+        is_linear = sampler.is_cheap and prior.input_limit is None and not prior.hidden_state
         chosen = self.exploration, self.step_size, self.gamma, self.batch_size
         return is_linear and self.critic == "quadratic" and self.average == "tail" and all(x is None for x in chosen)
 
-    def _may_pair(self, sampler: BatchedSampler) -> bool:
+    def _may_pair(self, sampler: Sampler) -> bool:
         """Whether to compare copies under the same noise. That pays where the exploration cannot grow to drown it."""
         prior = sampler.prior
         is_plain = self.critic == "quadratic" and self.delta is None and self.gamma is None and not prior.hidden_state
-        return is_plain and self.exploration is not None and len(prior.target) <= MAX_DIRECT and sampler.copies % 2 == 0
+        return is_plain and self.exploration is not None and len(prior.target) <= MAX_DIRECT
 
     def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
         if (training := self._state.training) is None:
@@ -351,5 +353,5 @@ class NPG(OnPolicyAlgorithm):
             self._conclude("interrupted")
             return
         longer = partial(self._make_sampler, seed) if self.history and training.prior.hidden_state else None
-        is_discounted = self.gamma is not None and self.gamma < 1 and bool(training.prior.task)
+        is_discounted = self.gamma is not None and self.gamma < 1 and training.prior.is_linear
         self._conclude(*ending.status(delivery, self.exploration is None, is_discounted, longer), delivery.verdict)

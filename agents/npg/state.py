@@ -4,13 +4,13 @@ from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
-from cclqr_gym.agents.common.checking.saving import TOLERANCE
+from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.base import Sampler
 
 from .backtracking import Backtracking
 from .iterate import EVALUATION_SHARE, Iterate

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate
 from cclqr_gym.agents.common.logger import search_scalars
-from cclqr_gym.agents.common.multiplier import MultiplierSearch, penalised
+from cclqr_gym.agents.common.multiplier import MultiplierSearch
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.rewards import penalised
 
 
 @dataclass(frozen=True)

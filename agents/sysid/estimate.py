@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cclqr_gym import Problem
-from cclqr_gym.agents.common.sampling.stated import StatedTask
 from cclqr_gym.constraints import StateConstraint
 from cclqr_gym.core.linalg import factor, reduced_whitener
 from cclqr_gym.core.validation import Array
@@ -18,6 +17,7 @@ from cclqr_gym.fitting.set_point import holds
 from cclqr_gym.noise import Gaussian
 from cclqr_gym.problem.plant import Plant
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.stated import StatedTask
 
 from .experience import Experience
 from .pricing import FAR, Limit, priced
@@ -63,7 +63,7 @@ class Estimate:
         covariance, mean = np.atleast_2d(np.cov(outcomes[:, :n], rowvar=False)), outcomes[:, :n].mean(axis=0)
         self.white = reduced_whitener(covariance)
         self.size = r = len(self.white)
-        self.has_drift = goal.affine or not holds(model, prior.reading, prior.operating_input)
+        self.has_drift = goal.affine or not holds(model, prior.output_target, prior.operating_input)
         # [x; u; 1] = lift·[s; u; 1], for the whitened window s.
         self._lift = np.zeros((n + m + 1, r + m + 1))
         self._lift[:n, :r], self._lift[n:, r:] = covariance @ self.white.T, np.eye(m + 1)
@@ -88,7 +88,7 @@ class Estimate:
 
     def _maps(self, signals: Array) -> tuple[Array, Array]:
         """The next state of `problem` as the sum of a matrix on [s; u; 1] and one on the next reading."""
-        n, m, p = len(self.prior.target), len(self.prior.operating_input), len(self.prior.reading)
+        n, m, p = len(self.prior.target), len(self.prior.operating_input), len(self.prior.output_target)
         following = np.zeros((n, n + m + 1 + p))
         following[:p, -p:] = np.eye(p)
         if (window := self.prior.window()) is not None:
@@ -99,7 +99,7 @@ class Estimate:
     def _dynamics(self, coefficients: Array, has_drift: bool) -> Array:
         """The next state of `problem`, as a matrix on [s; u; 1]."""
         slopes = coefficients[:, self._order]
-        drift = coefficients[:, -1] + slopes @ self._at_rest - self.prior.reading
+        drift = coefficients[:, -1] + slopes @ self._at_rest - self.prior.output_target
         return self._step + self._effect @ np.column_stack([slopes / self._spread, has_drift * drift]) @ self._lift
 
     def _noise(self, covariance: Array) -> Array:
@@ -175,11 +175,13 @@ class Estimate:
         model, plant, r = self.model, self.problem.plant, self.size
         root, nominal = factor(model.noise_covariance), self._dynamics(model.coefficients, True)
         for _ in range(count):
-            error = root @ rng.standard_normal((root.shape[1], model.unmix.shape[1])) @ model.unmix.T
+            error = (
+                root @ rng.standard_normal((root.shape[1], model.covariance_root.shape[1])) @ model.covariance_root.T
+            )
             change = self._dynamics(model.coefficients + error, True) - nominal
             mix = rng.standard_normal((root.shape[1],) * 2)
             moved = root + root @ (mix + mix.T) / np.sqrt(8 * len(self.used))
-            drift = change @ self.origin * (self.has_drift or not self.prior.task)
+            drift = change @ self.origin * (self.has_drift or not self.prior.is_linear)
             yield replace(
                 plant,
                 A=plant.A + np.pad(change[:, :r], ((0, 0), (0, len(self.limits)))),

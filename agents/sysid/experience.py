@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.multiplier import unpenalised
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.fitting.identification.record import Record
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.rewards import unpenalised
 
 BURST = 8  # steps after a reset, besides those that fill the window, in which an unstable plant cannot run far
 LOOK_AGAIN = 1 / 4  # of an episode's steps so far, so that a runaway is seen before it has gone much beyond the bound
@@ -43,7 +43,7 @@ def distances(rollout: Rollout, prior: PriorKnowledge) -> Array:
     """How far each step is from the set point, in a row: by its cost if that is known, or else in each reading."""
     if rollout.quadratic_costs is not None:
         return np.sqrt(np.abs(rollout.quadratic_costs)).reshape(-1, 1)
-    return np.abs(rollout.after()[: len(prior.reading)].T - prior.reading)
+    return np.abs(rollout.after()[: len(prior.output_target)].T - prior.output_target)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.base import Sampler
 
 from .estimate import Goal
 from .rounds import designed, explored, first_rounds, fitted
@@ -20,7 +20,7 @@ def holding_input(sampler: Sampler, make_sampler: Callable[[int], Sampler]) -> t
     """
     prior, m = sampler.prior.unwindowed(), len(sampler.prior.operating_input)
     goal = Goal(sampler.stated, None, affine=True, exploration=np.zeros((m, m)), seek_rest=True)
-    budget = LEAST_STEPS + STEPS_PER_SIGNAL * (len(prior.reading) + m)
+    budget = LEAST_STEPS + STEPS_PER_SIGNAL * (len(prior.output_target) + m)
     gain = sampler.prior.initial_gain
     weights = np.zeros((m, len(sampler.prior.target) + 1)) if gain is None else np.pad(-gain, ((0, 0), (0, 1)))
     rounds, rest, least = first_rounds(sampler, weights, None), None, sampler.prior.history

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from cclqr_gym.agents.common.sampling.stated import StatedTask
 from cclqr_gym.core.linalg import reduced_whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.stated import StatedTask
 
 EXACT = 1e-4  # of the costs' spread: what rounding to single precision leaves unexplained
 MISJUDGED = 1e-3  # the share of steps on which rounding may make a stated limit disagree with the samples
@@ -54,7 +54,7 @@ def priced(
     outcomes: Array, costs: Array, hits: Array, has_penalty: bool, stated: StatedTask | None, prior: PriorKnowledge
 ) -> Pricing:
     """From rows of outcomes, with their costs and violations."""
-    p, count = len(prior.reading), hits.shape[1]
+    p, count = len(prior.output_target), hits.shape[1]
     steps, size = outcomes[:, :-p], outcomes.shape[1] - p
     cost, lam, limits = np.zeros((size, size)), np.zeros(count), list[Limit | None]([None] * count)
     if stated is not None and len(stated.limits) == count:
@@ -76,13 +76,13 @@ def priced(
 
 
 def _stated(stated: StatedTask, prior: PriorKnowledge) -> tuple[Array, list[Limit | None]]:
-    n, p, m = len(prior.target), len(prior.reading), len(prior.operating_input)
+    n, p, m = len(prior.target), len(prior.output_target), len(prior.operating_input)
     outcome = np.eye(n + m + 1 + p)
     u, one = outcome[n : n + m], outcome[n + m]
     change = u - (outcome[n - prior.history * m :][:m] if prior.history else 0)
     step = np.vstack([outcome[:p], u, change])[:, :-p]
     signals = np.vstack([outcome[-p:], u, change])
-    signals[:-m] += np.outer(np.r_[prior.reading, prior.operating_input], one)
+    signals[:-m] += np.outer(np.r_[prior.output_target, prior.operating_input], one)
     limits = [None if one is None else Limit(one.weights @ signals, one.lower, one.upper) for one in stated.limits]
     return step.T @ stated.cost @ step, limits
 
@@ -97,7 +97,7 @@ def _whitened(rows: Array) -> Array:
 
 def _recent(prior: PriorKnowledge) -> Array:
     """The entries of [x; u; 1] that a learned cost may depend on."""
-    p, m, history = len(prior.reading), len(prior.operating_input), prior.history
+    p, m, history = len(prior.output_target), len(prior.operating_input), prior.history
     lags = np.r_[np.arange(history + 1).repeat(p), np.arange(1, history + 1).repeat(m), np.zeros(m + 1)]
     return np.flatnonzero(lags <= max(MAX_LEARNED_WINDOW // (p + m) - 1, 1))
 

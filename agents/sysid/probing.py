@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from .design import Design, aim_inside, design
 from .estimate import Estimate
@@ -38,7 +38,7 @@ def first_tuning(sampler: Sampler, rounds: Rounds, estimate: Estimate, found: De
         return tuning
     try:
         prior = estimate.prior.unwindowed().windowed(least)
-        short = Estimate(Experience.of(rounds.kept, len(prior.reading)), prior, goal)
+        short = Estimate(Experience.of(rounds.kept, len(prior.output_target)), prior, goal)
         shorter = Tuning.of(short, design(short), count)
     except (InputError, np.linalg.LinAlgError):
         return tuning

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.pilot import Pilot
 from cclqr_gym.agents.common.initialization import max_exploration
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from . import diagnosis
 from .design import Design, design, headroom
@@ -80,7 +80,7 @@ def first_rounds(sampler: Sampler, weights: Array, given: Array | None) -> Round
 def _first_exploration(sampler: Sampler, weights: Array, steps: int) -> Array:
     """A cautious size for each input's noise, from a few bursts without any. Later rounds correct it quickly."""
     runs, stated = explore(sampler, Actor(weights, None), steps, None)[0], sampler.stated
-    p, m, largest = len(sampler.prior.reading), len(weights), max_exploration(sampler)
+    p, m, largest = len(sampler.prior.output_target), len(weights), max_exploration(sampler)
     costs = [run.quadratic_costs[~run.diverged] for run in runs if run.quadratic_costs is not None]
     if stated is None or not costs or not (cost := np.median(np.concatenate([*costs, [0.0]]))):
         return FIRST_EXPLORATION * np.minimum(largest, 1.0)
@@ -91,7 +91,7 @@ def explored(
     sampler: Sampler, rounds: Rounds, goal: Goal, samples: float, is_plain: bool
 ) -> tuple[Rounds, list[Rollout]]:
     """After a further round, and its rollouts. A round that `is_plain` does not explore."""
-    prior, actor, p = sampler.prior, rounds.actor, len(sampler.prior.reading)
+    prior, actor, p = sampler.prior, rounds.actor, len(sampler.prior.output_target)
     steps = max(math.ceil(samples / sampler.copies), (BURST + 2 * prior.history) * (rounds.spread is None))
     bound = None if rounds.spread is None else STRAYED * np.where(rounds.spread > 0, rounds.spread, np.inf)
     runs, is_calm = explore(sampler, actor.deterministic() if is_plain else actor, steps, bound)
@@ -125,8 +125,8 @@ def fitted(
     """The estimate from the rounds, if they give one. `prior` has no window; one of `least_history` steps or more is
     chosen, or else the actor's is kept.
     """
-    p, history = len(prior.reading), prior.history_of(rounds.actor.weights)
-    is_known = bool(prior.task) and not prior.hidden_state  # to be linear, and to show its state in the usual window
+    p, history = len(prior.output_target), prior.history_of(rounds.actor.weights)
+    is_known = prior.is_linear and not prior.hidden_state  # to be linear, and to show its state in the usual window
     if sum(len(each.starts) for each in rounds.kept) <= 2 * sum(rounds.actor.weights.shape):
         return rounds, None
     try:
@@ -171,7 +171,7 @@ def designed(
 
 def _share(rounds: Rounds, estimate: Estimate) -> float:
     """Wide exploration shows a linear plant far better. It grows for as long as the plant stays linear under it."""
-    prior, is_known = estimate.prior, bool(estimate.prior.task) and estimate.pricing.is_exact
+    prior, is_known = estimate.prior, estimate.prior.is_linear and estimate.pricing.is_exact
     if not rounds.is_linear or estimate.goal.seek_rest:
         return LOCAL_SHARE
     if not rounds.is_held or rounds.calm_steps < WIDEN_AFTER * (not is_known):

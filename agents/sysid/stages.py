@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.multiplier import violations
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.rewards import violations
 
 from .design import Design, aim_inside, design, errors, step_variance
 from .estimate import Estimate
@@ -49,7 +49,7 @@ def _identify(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progres
     goal, prior, before = plan.goal, sampler.prior.unwindowed(), sampler.taken
     rounds = progress.rounds or first_rounds(sampler, progress.start, plan.exploration)
     plan = replace(plan, left=max(plan.left - (sampler.taken - before), 1))
-    is_plain = goal.delta is not None and not prior.task and rounds.is_held and plan.done >= CHECK
+    is_plain = goal.delta is not None and not prior.is_linear and rounds.is_held and plan.done >= CHECK
     weights, samples = rounds.actor.weights, plan.within(rounds.size(plan.most))
     rounds, runs = explored(sampler, rounds, goal, samples, is_plain)
     if goal.delta is not None:

@@ -11,19 +11,19 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common import habits
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import DIVERGED, FIXED_WORK, OVERDRAFT, Verdict
 from cclqr_gym.agents.common.checking.delivery import MAX_MARGIN_PRICE, Status
 from cclqr_gym.agents.common.checking.measurement import REPLICAS
 from cclqr_gym.agents.common.checking.pilot import Pilot, run_pilot
-from cclqr_gym.agents.common.checking.saving import TOLERANCE
 from cclqr_gym.agents.common.checking.sequential import sequential_verdict
+from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.agents.common.initialization import untrained
 from cclqr_gym.agents.common.on_policy_algorithm import TEST, TRAINING, OnPolicyAlgorithm, OnPolicyState, Samplers
-from cclqr_gym.agents.common.sampling.base import Sampler
+from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
 from cclqr_gym.core import validation as check
 from cclqr_gym.problem.arguments import risk_levels
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from .estimate import Goal
 from .progress import Plan, Progress
@@ -88,8 +88,8 @@ class SysID(OnPolicyAlgorithm):
         _init_setup_model: bool = True,
         **others: Any,
     ) -> None:
-        habits.refuse("SysID", others, habits.MODEL_BASED, inspect.signature(SysID.__init__).parameters)
-        habits.warn_of_device("SysID", device)
+        sb3_arguments.refuse("SysID", others, sb3_arguments.MODEL_BASED, inspect.signature(SysID.__init__).parameters)
+        sb3_arguments.warn_of_device("SysID", device)
         logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
         super().__init__(
             policy, env, seed=seed, stats_window_size=check.count("stats_window_size", stats_window_size), **logging
@@ -105,14 +105,14 @@ class SysID(OnPolicyAlgorithm):
                 raise InputError("SysID needs an environment")
             prior = self._choose_start(history, initial_gain, exploration)
             # The problem's own sets the objective. On the package's plant it need not hold the learner back as well.
-            self.keeps_exploration = exploration is not None or (self.exploration is not None and not prior.task)
+            self.keeps_exploration = exploration is not None or (self.exploration is not None and not prior.is_linear)
             self.least_history = self.history if history is None else None
             self._setup_model()
             self._deliver(untrained(prior, self.initial_gain, self.exploration, self.initial_offset), prior)
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         super().set_env(env, force_reset)
-        if not self._make_sampler(0).prior.task:
+        if not self._make_sampler(0).prior.is_linear:
             self._state.objective = ""  # nothing tells whether it is the same plant
 
     def _setup_training(self, samplers: Samplers) -> None:
@@ -131,7 +131,7 @@ class SysID(OnPolicyAlgorithm):
         seed, sampler = self._seed(TRAINING, self._n_updates), samplers.training
         if sampler.prior.history != self.history:
             sampler = self._make_sampler(seed)
-            sampler.announcer = samplers.training.announcer
+            sampler.listener = samplers.training.listener
         sampler.restart(seed)
         noise = 0.0 if self.exploration is None or self.delta is not None else self.exploration**2
         goal = Goal(sampler.stated, self.delta, self.affine, noise * np.eye(len(progress.start)))
@@ -146,7 +146,7 @@ class SysID(OnPolicyAlgorithm):
     def _test_budget(self, sampler: Sampler) -> float:
         if self.test_steps is not None:
             return self.test_steps
-        if sampler.fork(0).snapshot() is not None:  # the package's own plant, whose steps cost next to nothing
+        if sampler.fork(0).is_cheap:
             return OVERDRAFT / (len(sampler.prior.target) + FIXED_WORK)
         return max(TEST_BUDGET * self._total_timesteps, MIN_TEST_BUDGET)
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.multiplier import unpenalised, violations
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.linalg import reduced_whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.rewards import unpenalised, violations
 
 from .design import Design, design
 from .estimate import Estimate

@@ -117,7 +117,7 @@ def accumulated_covariance(A: Array, intensity: Array, dt: float) -> Array:
     return size * (W + W.T) / 2
 
 
-def triangle_of(matrix: Array) -> Array:
+def r_factor(matrix: Array) -> Array:
     """The square R of a matrix's QR factors."""
     width = matrix.shape[1]
     R = scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1]

@@ -72,7 +72,12 @@ class PriorKnowledge:
         return cls(np.zeros(observations.low.size), np.clip(0.0, *bounds), bounds)
 
     @property
-    def reading(self) -> Array:
+    def is_linear(self) -> bool:
+        """Whether the plant is known to be linear but for its input limits, with the same noise in every episode."""
+        return bool(self.task)
+
+    @property
+    def output_target(self) -> Array:
         """The reading at the set point."""
         return self.target[: (len(self.target) - self.history * len(self.operating_input)) // (self.history + 1)]
 
@@ -82,28 +87,28 @@ class PriorKnowledge:
             return self
         past = Filter.window(history, self.target, self.operating_input).start
         gain = None if self.initial_gain is None else np.pad(self.initial_gain, ((0, 0), (0, len(past))))
-        hidden = self.hidden_state or not self.task  # on an unknown environment, that is what a window is for
+        hidden = self.hidden_state or not self.is_linear  # on an unknown environment, that is what a window is for
         return replace(self, target=np.r_[self.target, past], initial_gain=gain, history=history, hidden_state=hidden)
 
     def unwindowed(self) -> "PriorKnowledge":
         """The same, for an actor that sees only the reading."""
-        gain = None if self.initial_gain is None else self.initial_gain[:, : len(self.reading)]
-        hidden = self.hidden_state and bool(self.task)
-        return replace(self, target=self.reading, initial_gain=gain, history=0, hidden_state=hidden)
+        gain = None if self.initial_gain is None else self.initial_gain[:, : len(self.output_target)]
+        hidden = self.hidden_state and self.is_linear
+        return replace(self, target=self.output_target, initial_gain=gain, history=0, hidden_state=hidden)
 
     def history_of(self, weights: Array) -> int:
         """The past steps that a gain sees, with or without a last column for its offset."""
-        return (weights.shape[1] - len(self.reading)) // (len(self.reading) + len(self.operating_input))
+        return (weights.shape[1] - len(self.output_target)) // (len(self.output_target) + len(self.operating_input))
 
     def lengthened(self, weights: Array, history: int) -> Array:
         """Such a gain on a longer window, whose further steps it ignores."""
-        p, m, steps = len(self.reading), len(self.operating_input), self.history_of(weights)
+        p, m, steps = len(self.output_target), len(self.operating_input), self.history_of(weights)
         places = [(steps + 1) * p] * ((history - steps) * p) + [steps * (p + m) + p] * ((history - steps) * m)
         return np.insert(weights, places, 0.0, axis=1)
 
     def window(self) -> Filter | None:
         """The memory that keeps those steps."""
-        return Filter.window(self.history, self.reading, self.operating_input) if self.history else None
+        return Filter.window(self.history, self.output_target, self.operating_input) if self.history else None
 
 
 def default_history(problem: Problem) -> int:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cclqr_gym import Controller
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking import episodes
 from cclqr_gym.agents.common.checking.calibration import BURN_IN, DIVERGED, why_unknown
 from cclqr_gym.agents.common.checking.measurement import Measurement, measure
 from cclqr_gym.agents.common.checking.pilot import Pilot, run_pilot
-from cclqr_gym.agents.common.sampling.pooled import PooledSampler
 from cclqr_gym.core.intervals import mean_interval, risk_interval
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.evaluation import Evaluation, decision_time
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.pooled import PooledSampler
 
 from .simulation import Simulation
 

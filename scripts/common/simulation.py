@@ -17,7 +17,7 @@ from cclqr_gym.simulators.checked import require_no_experiment
 from cclqr_gym.simulators.sources import file_of, is_fmu, short_name
 
 if TYPE_CHECKING:
-    from cclqr_gym.agents.common.sampling.pooled import PooledSampler
+    from cclqr_gym.sampling.pooled import PooledSampler
 
 MAX_WORKERS = 16  # by default: each copy needs its own burn-in, so more would mostly add to that
 
@@ -101,7 +101,7 @@ class Simulation(SimulatedTask):
 
     def sampler(self, history: int | None = None, seed: Any = 0) -> "PooledSampler":
         """For actors on a window, by default the task's."""
-        from cclqr_gym.agents.common.sampling.pooled import PooledSampler
+        from cclqr_gym.sampling.pooled import PooledSampler
 
         prior = self.pool.objective.prior()
         prior = prior.windowed(prior.default_history if history is None else history)

@@ -18,7 +18,7 @@ def start_settings(run: Path, problem: Problem, history: int | None, affine: boo
     """
     require_match(str(run), controller := Controller.load(run), problem)
     prior = PriorKnowledge(problem.output_target, problem.operating_input, None)
-    steps, K, offset = as_window(controller, prior.reading, prior.operating_input, history)
+    steps, K, offset = as_window(controller, prior.output_target, prior.operating_input, history)
     if not affine and (
         affine := bool(steady_offset(K, offset, prior.windowed(steps).target, prior.operating_input).any())
     ):

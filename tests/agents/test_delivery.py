@@ -7,13 +7,13 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from cclqr_gym import Problem, load_problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import calibrate
 from cclqr_gym.agents.common.checking.delivery import Milestones, best_actor
-from cclqr_gym.agents.common.checking.saving import remaining_saving
 from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.checking.trials import Trials
-from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.estimation.improvement import predicted_improvement
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 
@@ -61,11 +61,13 @@ def test_a_loop_that_is_still_spreading_is_not_taken_for_a_cheap_one(scalar):
 
 
 @pytest.mark.slow
-def test_the_remaining_saving_is_the_true_one(uav):
+def test_the_predicted_improvement_is_the_true_one(uav):
     sampler = make_sampler(batched(uav, 50), 0)
     best = solve(uav, lam=50, exploration=1)
     for K in (uav.lqr_gain, best.controller.K):
-        found = remaining_saving(sampler, Actor.from_law(K, np.zeros(2), np.eye(2), sampler.prior), None, False, 3e6)
+        found = predicted_improvement(
+            sampler, Actor.from_law(K, np.zeros(2), np.eye(2), sampler.prior), None, False, 3e6
+        )
         true = score(uav, K, exploration=1).lagrangian(50) / best.score.lagrangian(50) - 1
         assert found.share == pytest.approx(true, abs=3 * found.error + 0.2 * true) and found.error < 0.003
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from cclqr_gym import score, solve
 from cclqr_gym.agents import NPG
-from cclqr_gym.agents.common.sampling.callbacks import NEVER, idle_steps
+from cclqr_gym.agents.common.sb3.callbacks import NEVER, idle_steps
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"
@@ -47,13 +47,13 @@ def test_passing_over_idle_steps_changes_nothing_that_a_callback_can_see(tmp_pat
 
 
 def test_only_a_callback_that_is_understood_is_passed_over():
-    class Saving(sb3.CheckpointCallback):
+    class Improvement(sb3.CheckpointCallback):
         def _on_step(self):
             return super()._on_step()
 
     assert idle_steps(Idle(), 0) == idle_steps(sb3.ConvertCallback(lambda *_: True), 0) == np.inf
     assert idle_steps(sb3.CheckpointCallback(10, "."), 0) == 9
-    for callback in (Times(), Saving(10, "."), sb3.ConvertCallback(lambda *_: False)):
+    for callback in (Times(), Improvement(10, "."), sb3.ConvertCallback(lambda *_: False)):
         assert idle_steps(sb3.CallbackList([Idle(), callback]), 0) == NEVER
 
 

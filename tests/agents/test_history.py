@@ -8,9 +8,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from cclqr_gym import Controller, InputError, InputWarning, score, solve
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.sampling.selection import make_sampler
-from cclqr_gym.agents.common.sampling.stepping import SteppingSampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.stepping import SteppingSampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"
@@ -25,7 +25,7 @@ def late(scalar):
 def test_a_rollout_holds_the_window_and_no_reset_leaks_into_it(late, stepping):
     env = ChanceConstrainedLQRVecEnv(2, 4, late.replace(input_limit=1.5))
     sampler = make_sampler(env, 0, 2)
-    sampler = SteppingSampler(env, sampler.prior, 0) if stepping else sampler
+    sampler = SteppingSampler(env, None, sampler.prior, 0) if stepping else sampler
     rollout = sampler.run(Actor(np.full((1, 6), -0.2), np.eye(1)), 8)[0]
     before, after = rollout.before(), rollout.after()
     np.testing.assert_allclose(after[1:], [before[0], before[1], rollout.actions.ravel(), before[3]])

@@ -8,25 +8,19 @@ import pytest
 
 from cclqr_gym import InputError, Problem, evaluate, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.estimation.advantages import advantages
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import policy_gradient
-from cclqr_gym.agents.common.estimation.kernels import (
-    mean_products,
-    moments,
-    paired_td_equations,
-    quadratic_form,
-    td_equations,
-    whitened,
-)
+from cclqr_gym.agents.common.estimation.kernels import paired_td_equations, quadratic_form, td_equations
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
-from cclqr_gym.agents.common.sampling.selection import make_sampler
-from cclqr_gym.agents.common.sampling.stepping import SteppingSampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
 from cclqr_gym.constraints import FunctionConstraint
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.exact import gradient
 from cclqr_gym.exact.reference import ExactReference
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.kernels import mean_products, moments, whitened
+from cclqr_gym.sampling.stepping import SteppingSampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 
@@ -117,7 +111,7 @@ def test_the_compiled_whitening_matches_its_formula():
 @pytest.mark.parametrize("stepping", [False, True])
 def test_no_transition_or_advantage_spans_a_reset(uav, stepping):
     env = ChanceConstrainedLQRVecEnv(2, 3, uav.replace(noise=0))
-    sampler = SteppingSampler(env, make_sampler(env, 0).prior, 0) if stepping else make_sampler(env, 0)
+    sampler = SteppingSampler(env, None, make_sampler(env, 0).prior, 0) if stepping else make_sampler(env, 0)
     rollout, xi = sampler.run(Actor(np.ones((2, 5)), np.eye(2)), 9)
     predicted = uav.A @ rollout.before() + uav.B @ rollout.actions.reshape(2, -1)
     np.testing.assert_allclose(rollout.after(), predicted, atol=1e-5)

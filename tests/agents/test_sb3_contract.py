@@ -14,8 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from cclqr_gym import InputError, score
 from cclqr_gym.agents import GNPG, NPG, LinearDDPG, SysID
-from cclqr_gym.agents.common.sampling.batched import BatchedSampler
-from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.sampling.batched import BatchedSampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 ID = "ChanceConstrainedLQR-v0"

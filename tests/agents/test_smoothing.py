@@ -14,7 +14,7 @@ from cclqr_gym.agents import GNPG, NPG
 from cclqr_gym.agents.common.estimation.limits import Limit, NotLinear, learned_limit
 from cclqr_gym.agents.common.estimation.smoothing import _slopes
 from cclqr_gym.agents.common.initialization import find_start
-from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 generated_plant = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "generator.py"))["generated_plant"]

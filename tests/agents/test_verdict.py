@@ -9,13 +9,13 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNorma
 
 from cclqr_gym import Problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.calibration import calibrate
 from cclqr_gym.agents.common.checking.measurement import measure
 from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
-from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
 from cclqr_gym.core.linalg import lyapunov
+from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 SLOW = Problem(1, 1, 1, 2500, 1, {"q": 1, "epsilon": 6.5, "delta": 0.05})

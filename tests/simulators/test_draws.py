@@ -10,10 +10,10 @@ from plants import TASK
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from cclqr_gym import Controller
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.checking.pilot import Pilot
 from cclqr_gym.agents.common.checking.sequential import sequential_verdict
-from cclqr_gym.agents.common.sampling.selection import make_sampler
+from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.wrappers import TaskReward
 
 pytestmark = pytest.mark.slow

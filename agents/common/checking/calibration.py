@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.api import public
 from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from . import episodes
 from .measurement import Measurement, measure

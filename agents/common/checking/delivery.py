@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
 
 from .calibration import Verdict
 from .trials import Trial, Trials
@@ -67,9 +67,9 @@ def best_actor(
 ) -> Delivery:
     """The latest actor, unless an earlier one beats it. `test` gives a verdict, after a trim if it is asked to."""
     weights = milestones.weights[::-1]
-    if not trials.sampler.prior.task and milestones.weights[0].any():  # doing nothing is a start too
+    if not trials.sampler.prior.is_linear and milestones.weights[0].any():  # doing nothing is a start too
         weights.append(0 * latest.weights)
-    share = TRIAL_SHARE if trials.sampler.prior.task else FOREIGN_TRIAL_SHARE
+    share = TRIAL_SHARE if trials.sampler.prior.is_linear else FOREIGN_TRIAL_SHARE
     trials = replace(trials, steps=max(share * trials.steps / (len(weights) + 1), MIN_TRIAL_STEPS))
     first = trials.run(latest)
     earlier = [trials.run(replace(latest, weights=each), first) for each in weights]

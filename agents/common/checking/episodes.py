@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.multiplier import unpenalised, violations
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.rewards import unpenalised, violations
 
 from .measurement import REPLICAS
 
@@ -47,7 +47,7 @@ def fresh_episodes(
 
     It is None where there are enough copies, where there are no draws to meet, or where episodes end too soon.
     """
-    if sampler.prior.task or sampler.copies >= REPLICAS:
+    if sampler.prior.is_linear or sampler.copies >= REPLICAS:
         return None
     usual, least = (math.ceil(max(each, MIN_PART * correlation_time)) for each in MIN_PART_STEPS)
     wanted = np.clip(BUDGET_SHARE * budget / (burn_in + PARTS * usual), MIN_EPISODES, MAX_EPISODES)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.batch import Batch
-from cclqr_gym.agents.common.multiplier import unpenalised, violations
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.intervals import is_rising
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.rewards import unpenalised, violations
 
 # This many independent replicas show their own scatter well enough for Student's t.
 REPLICAS = 32

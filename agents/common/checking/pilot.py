@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.batch import Batch
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.batch import Batch
 
 FIRST_STEPS, CORRELATION_TIMES = 512, 30  # over all copies; a shorter run makes a slow loop seem faster than it is
 MIN_STEPS = 16  # of each copy
@@ -62,7 +62,7 @@ def run_pilot(sampler: Sampler, actor: Actor, budget: float) -> Pilot:
 def repetitions(sampler: Sampler, actor: Actor) -> tuple[bool, bool]:
     """Whether someone else's simulator repeats its noise in two runs, and whether it does in two copies."""
     found = False, False
-    for steps in COMPARED_STEPS * (not sampler.prior.task):
+    for steps in COMPARED_STEPS * (not sampler.prior.is_linear):
         runs = []
         for _ in range(2):
             sampler.reset()

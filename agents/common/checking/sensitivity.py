@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.estimation.advantages import usual_eta
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import policy_gradient
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
-from cclqr_gym.agents.common.multiplier import unpenalised, violations
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.rewards import unpenalised, violations
 
 MAX_STEPS, BUDGET_SHARE = 2e6, 1 / 8  # rough gradients are enough, so they get a small part of the test's budget
 # A critic fitted to fewer correlation times than this can point the wrong way. The numbers bound the memory.

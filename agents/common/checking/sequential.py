@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.sampling.base import Sampler
 from cclqr_gym.core.intervals import risk_interval
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import Sampler
 
 from .calibration import BURN_IN, CONFIDENCE, MIN_BURN_IN, Verdict, across_episodes, unknown_verdict, verdict_of
 from .measurement import REPLICAS, measurements

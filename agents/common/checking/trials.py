@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.agents.common.actor import Actor
-from cclqr_gym.agents.common.estimation.batch import Batch, correlation_time
-from cclqr_gym.agents.common.multiplier import size_of_cost, unpenalised, violations
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.batch import Batch, correlation_time
+from cclqr_gym.sampling.rewards import size_of_cost, unpenalised, violations
 
 REPLICAS = 16  # copies, or stretches of one, whose scatter gives the errors
 SURE = 3.0  # standard errors, by which one actor is taken to beat another
@@ -55,7 +55,7 @@ class Trials:
         sampler = self.sampler
         sampler.restart(self.seed)
         acting, blocks = actor if self.noisy else actor.deterministic(), math.ceil(REPLICAS / sampler.copies)
-        burn_in = min(math.ceil(BURN_IN * self.correlation_time), MAX_BURN_IN) if sampler.prior.task else 0
+        burn_in = min(math.ceil(BURN_IN * self.correlation_time), MAX_BURN_IN) if sampler.prior.is_linear else 0
         length = max(math.ceil(self.steps / (blocks * sampler.copies)), burn_in // (BURN_IN * blocks), 1)
         rewards, risks, ends, terminated, chunk = [], [], 0, False, max(CHUNK // sampler.copies, 1)
         for steps in (burn_in, *[length] * blocks):
@@ -105,7 +105,7 @@ class Trials:
             return False, np.inf
         batch = Batch(rollout, xi, sampler.prior.target, False)
         # On a plant that is not linear, a reading may well drift through each episode.
-        grows = batch.is_unstable and (bool(sampler.prior.task) or batch.decay[0] > 1 + 1 / math.sqrt(batch.size))
+        grows = batch.is_unstable and (sampler.prior.is_linear or batch.decay[0] > 1 + 1 / math.sqrt(batch.size))
         return not grows, correlation_time(batch.decay[0])
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.batch import Batch
 
-from .batch import Batch
 from .kernels import discounted_sums
 
 # Values of a window miss what it hides of the state, and bias the gradient. Advantages then lean on the rewards.

@@ -6,9 +6,8 @@ import numpy as np
 
 from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
-
-from .batch import Batch
-from .kernels import mean_products
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.kernels import mean_products
 
 
 @dataclass(frozen=True)

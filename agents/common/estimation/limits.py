@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import triangle_of, whitener
+from cclqr_gym.core.linalg import r_factor, whitener
 from cclqr_gym.core.validation import Array
 
 POINTS = 2048  # of each kind that one fit takes in, which then misjudges about one outcome in a thousand
@@ -141,7 +141,7 @@ def _evening(columns: Array) -> Array:
 def _whitening(columns: Array) -> Array:
     """From the columns themselves, since their squares would lose the faint directions to round-off."""
     scale = np.linalg.norm(columns, axis=1) + 1e-300
-    directions, sizes = np.linalg.svd(triangle_of(columns.T / scale).T, full_matrices=False)[:2]
+    directions, sizes = np.linalg.svd(r_factor(columns.T / scale).T, full_matrices=False)[:2]
     kept = sizes > RANK * sizes[0]
     return (directions[:, kept] / sizes[kept]).T / scale * np.sqrt(columns.shape[1])
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.batch import Batch
 
 from .advantages import advantages
-from .batch import Batch
 
 HIDDEN = (10, 50)  # the paper's
 STEP_SIZE = 0.005  # the paper's α_c: the mean squared change of the scaled values in one step

@@ -8,9 +8,9 @@ import scipy
 
 from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.batch import Batch
 
 from .advantages import advantages
-from .batch import Batch
 from .kernels import paired_td_equations, quadratic_form, td_equations
 
 # Beyond this many states, forming the equations costs more than solving them without.

@@ -39,7 +39,7 @@ class Draws:
         left = root((uneven @ uneven).sum(axis=0))
         right = root(np.atleast_2d(np.cov(model.residuals, rowvar=False)))
         moves += left @ rng.standard_normal((count, left.shape[1], right.shape[1])) @ right.T
-        self.coefficients = model.coefficients + (model.unmix @ moves).swapaxes(1, 2)
+        self.coefficients = model.coefficients + (model.covariance_root @ moves).swapaxes(1, 2)
 
     def long_blocks(self, correlation_time: float) -> tuple[Array, Array]:
         """The edges of blocks that suit a signal with this much memory, and each draw's weight on a row of each.

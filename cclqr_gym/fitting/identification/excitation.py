@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 
 from .criteria import nested_products
@@ -42,7 +42,7 @@ def input_links(record: Record, window: int) -> Links:
     triangle, count = past.triangle(replace(record, p=both)), past.used(record).sum()
     readings = np.flatnonzero(past.columns < p)
     others = np.setdiff1d(np.arange(past.size), readings)
-    products = nested_products(triangle_of(triangle[:, np.r_[others, readings, -both:0]]), both)
+    products = nested_products(r_factor(triangle[:, np.r_[others, readings, -both:0]]), both)
     without, left = np.diag(products[len(others)]), np.maximum(np.diag(products[-1]), count * DEPENDENT**2)
     gain = (without[p:] / left[p:] - 1) * (count - past.size)
     same_row = products[-1][:p, p:] / np.sqrt(np.outer(left[:p], left[p:]))
@@ -108,7 +108,7 @@ def _effect(model: Model, column: int) -> float:
     own = np.intersect1d(np.flatnonzero(model.regressors.columns == column), model.kept)
     if not len(own):
         return 0.0
-    coordinates = np.linalg.lstsq(model.unmix[own], model.coefficients[:, own].T)[0]
+    coordinates = np.linalg.lstsq(model.covariance_root[own], model.coefficients[:, own].T)[0]
     wald = (coordinates**2).sum(axis=0) / model.error**2
     return float(np.sqrt(max(wald.max() - len(own) + 1, 0.0)))  # each further lag adds 1 by chance alone
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import MAX_DELAY
 
@@ -33,7 +33,7 @@ def best_window(record: Record, delay: Array) -> int:
     longest = longest_window(record, delay.max())
     regressors = Regressors.window(first_lags(record, delay), longest)
     triangle, taps = regressors.triangle(record), regressors.size - 1
-    products = nested_products(triangle_of(triangle[:, np.r_[taps, :taps, -record.p : 0]]), record.p)
+    products = nested_products(r_factor(triangle[:, np.r_[taps, :taps, -record.p : 0]]), record.p)
     sizes = 1 + record.width * np.arange(1, longest + 1)
     criteria = Criteria.beside(products[-1], regressors.used(record).sum())
     return 1 + int(criteria.aicc(products[sizes], sizes).argmin())
@@ -61,11 +61,11 @@ def _searched(record: Record, window: int, reach: int, burn_in: int) -> Array:
     for i in range(record.m):
         own = np.flatnonzero(regressors.columns == p + i)
         others = np.setdiff1d(np.arange(regressors.size), own)
-        left = triangle_of(triangle[:, np.r_[others, own, -p:0]])[len(others) :, len(others) :]
+        left = r_factor(triangle[:, np.r_[others, own, -p:0]])[len(others) :, len(others) :]
         scores = []
         for first in range(reach + 1):
             run = np.arange(first, min(first + MAX_WINDOW, len(own)))
-            products = nested_products(triangle_of(left[:, np.r_[run, -p:0]]), p)
+            products = nested_products(r_factor(left[:, np.r_[run, -p:0]]), p)
             coefficients = p * np.arange(len(products))
             coefficients[:2] -= first == 0  # an input that acts at once and only once needs no memory, so it wins ties
             # Among many dead times one fits by chance, so each pays for the shorter ones that were tried.

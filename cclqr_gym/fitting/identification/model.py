@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 
 from .record import Record
@@ -40,16 +40,16 @@ class Model:
         self.rows = record.starts[regressors.used(record)]
         count, ones_first = len(self.rows), np.r_[size - 1, : size - 1]
         triangle = regressors.triangle(record)
-        inverse = scipy.linalg.solve_triangular(triangle_of(triangle[:, ones_first]), np.eye(size)) * np.sqrt(count)
+        inverse = scipy.linalg.solve_triangular(r_factor(triangle[:, ones_first]), np.eye(size)) * np.sqrt(count)
         # The share of each column's spread, at its first lag, that the other regressors do not explain.
         self.own_share = 1 / np.linalg.norm(inverse[1 : 1 + record.width], axis=1)
         # Where some readings are free of noise, older values follow from newer ones and have nothing to add.
         self.kept = ones_first[np.linalg.norm(inverse, axis=0) < 1 / DEPENDENT]
-        independent = triangle_of(triangle[:, np.r_[self.kept, -p:0]])[:-p]
-        # regressors·unmix has orthonormal columns, so the coordinates' errors are independent.
-        self.unmix = np.zeros((size, len(self.kept)))
-        self.unmix[self.kept] = scipy.linalg.solve_triangular(independent[:, :-p], np.eye(len(self.kept)))
-        self.coefficients = (self.unmix @ independent[:, -p:] * record.spread[:p]).T
+        independent = r_factor(triangle[:, np.r_[self.kept, -p:0]])[:-p]
+        # regressors·covariance_root has orthonormal columns, so the coordinates' errors are independent.
+        self.covariance_root = np.zeros((size, len(self.kept)))
+        self.covariance_root[self.kept] = scipy.linalg.solve_triangular(independent[:, :-p], np.eye(len(self.kept)))
+        self.coefficients = (self.covariance_root @ independent[:, -p:] * record.spread[:p]).T
         self.coefficients[:, -1] += record.mean[:p]
         self.residuals = self.errors(record) * np.sqrt(count / max(count - len(self.kept), 1))
         self.error = np.maximum(self.residuals.std(axis=0), record.round_off)
@@ -88,7 +88,7 @@ class Model:
 
     def basis(self) -> Iterator[Array]:
         """Batches of the orthonormal regressors."""
-        return (known @ self.unmix for known, _ in self.regressors.batches(self.record))
+        return (known @ self.covariance_root for known, _ in self.regressors.batches(self.record))
 
     def at_rest(self, y: Array, u: Array) -> Array:
         """The regressors, had the readings and the inputs always been these."""
@@ -98,7 +98,7 @@ class Model:
 
     def leverage(self, y: Array, u: Array) -> float:
         """The variance of the prediction at a steady (y, u), as a share of the residuals' variance."""
-        return float(np.sum((self.at_rest(y, u) @ self.unmix) ** 2))
+        return float(np.sum((self.at_rest(y, u) @ self.covariance_root) ** 2))
 
     @cached_property
     def state_space(self) -> StateSpace:

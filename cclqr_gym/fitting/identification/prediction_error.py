@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import spectral_radius, triangle_of
+from cclqr_gym.core.linalg import r_factor, spectral_radius
 from cclqr_gym.core.validation import Array
 
 from .criteria import Criteria
@@ -63,7 +63,7 @@ def subspace_estimates(record: Record, first: Array, window: int, burn_in: int, 
         return
     long, p, q = Regressors.window(first, window, burn_in), record.p, record.width
     taps, count = long.size - 1, long.used(record).sum()
-    centred = triangle_of(long.triangle(record)[:, np.r_[taps, :taps, -p:0]])[1:, 1:]
+    centred = r_factor(long.triangle(record)[:, np.r_[taps, :taps, -p:0]])[1:, 1:]
     past, after = np.hsplit(centred, [taps])
     # As if each signal had a trace of noise, so that one that follows from the others gets no huge weights.
     trace = np.diag(np.sqrt(count * np.r_[floor, np.full(q - p, floor.min())])[long.columns]) / window
@@ -87,7 +87,7 @@ def grown(smaller: Predictor, record: Record, pole: float, criteria: Criteria) -
     drive = np.eye(known)
     F = np.block([[old.F, np.zeros((hidden, known))], [drive[:, record.width :], pole * np.eye(known)]])
     triangle = replace(old, F=F, G=np.vstack([old.G, drive[:, : record.width]])).triangle(record)
-    left = triangle_of(triangle[:, np.r_[:known, 2 * known, known : 2 * known, -p:0]])[old.size :, old.size :]
+    left = r_factor(triangle[:, np.r_[:known, 2 * known, known : 2 * known, -p:0]])[old.size :, old.size :]
     weights = np.linalg.lstsq(left[:, :known], left[:, known:], rcond=DEPENDENT)[0]
     white = np.linalg.solve(np.linalg.cholesky(criteria.covariance(smaller.products)), weights.T).T
     mix = white @ np.linalg.svd(left[:, :known] @ white)[2][0]

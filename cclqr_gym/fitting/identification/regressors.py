@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 
 from .kernels import filtered
@@ -79,5 +79,5 @@ class Regressors:
         """R of the QR factors of [regressors, next readings]: a few rows on which least squares gives the same."""
         found = np.diag(np.r_[np.full(self.size, RIDGE * np.sqrt(len(record))), np.zeros(record.p)])
         for regressors, after in self.batches(record):
-            found = triangle_of(np.vstack([found, np.hstack([regressors, after])]))
+            found = r_factor(np.vstack([found, np.hstack([regressors, after])]))
         return found

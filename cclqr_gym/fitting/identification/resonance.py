@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 
 from .criteria import NEGLIGIBLE_VARIANCE
@@ -54,5 +54,5 @@ def _unexplained(regressors: Regressors, record: Record, reach: int) -> Array:
     found = np.zeros((0, width := size + len(lags) + p))
     for part, known in regressors.every_row(record, width):
         rows = np.hstack([known, record.past(columns, lags, part), record.after(part)])
-        found = triangle_of(np.vstack([found, rows[used[part]]]))
+        found = r_factor(np.vstack([found, rows[used[part]]]))
     return found[size:, size:]

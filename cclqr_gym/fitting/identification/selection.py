@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from cclqr_gym.core.linalg import triangle_of
+from cclqr_gym.core.linalg import r_factor
 from cclqr_gym.core.validation import Array
 
 from .criteria import Criteria
@@ -41,7 +41,7 @@ def select(record: Record, hidden: int | None, delay: Array, window: int, *, may
 def _whitened(regressors: Regressors, record: Record) -> Regressors:
     """With hidden states that are uncorrelated and of unit size, so that a controller needs few digits."""
     ones_first = np.r_[regressors.size - 1, record.width : regressors.size - 1]
-    root = triangle_of(regressors.triangle(record)[:, ones_first])[1:, 1:].T / np.sqrt(len(record))
+    root = r_factor(regressors.triangle(record)[:, ones_first])[1:, 1:].T / np.sqrt(len(record))
     return replace(regressors, F=np.linalg.solve(root, regressors.F @ root), G=np.linalg.solve(root, regressors.G))
 
 

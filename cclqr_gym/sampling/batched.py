@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.dynamics import Dynamics
@@ -11,6 +10,7 @@ from cclqr_gym.envs.simulator import Rollout, Simulator
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
+from .actor import Actor
 from .base import Sampler, Snapshot
 from .stated import StatedTask
 
@@ -19,13 +19,15 @@ class BatchedSampler(Sampler):
     """Whole rollouts of this package's plant, with no Python work for each environment and step.
 
     The rewards follow the `lam` of the environment that it stands in for, its `source`.
-    While it is `paired`, two copies at a time meet the same disturbances.
     """
+
+    is_cheap = has_own_copies = True
 
     def __init__(self, source: AdjustableLam, copies: int, time_limit: int | None, history: int, seed: Any) -> None:
         self._source, self._dynamics = source, (dynamics := source.dynamics)
         self.prior = PriorKnowledge.of(dynamics.problem, dynamics.lam).windowed(history)
         self.copies, self.time_limit, self.stated = copies, time_limit, StatedTask.of(dynamics.problem, dynamics.lam)
+        self.can_pair = copies % 2 == 0
         if history:  # the window becomes part of the plant, which the compiled rollout then needs to know nothing of
             dynamics = Dynamics(dynamics.problem, dynamics.lam, self.prior.window())
         self._simulator = Simulator(dynamics, copies, time_limit, seed)
@@ -45,8 +47,8 @@ class BatchedSampler(Sampler):
         rollout, xi = simulator.run_linear(*actor.law(self.prior), actor.exploration, steps, self.paired)
         rollout = rollout.observed(simulator.dynamics.plant.observe)
         self._count(rollout)
-        if self.announcer is not None:
-            self.announcer.rollout(rollout.observed(lambda known: known[: len(self.prior.reading)]))
+        if self.listener is not None:
+            self.listener.rollout(rollout.observed(lambda known: known[: len(self.prior.output_target)]))
         return rollout, xi
 
     def fork(self, seed: Any) -> Sampler:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cclqr_gym import Filter
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.problem.filter import Filter
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.simulators.pool import SimulatorPool
 
+from .actor import Actor
 from .base import Sampler
 from .stated import StatedTask
 
@@ -41,6 +41,6 @@ class PooledSampler(Sampler):
         noise = 0 * xi if actor.exploration is None else np.tensordot(actor.exploration, xi, 1)
         rollout = self._pool.run(K, offset[:, None, None] + noise, self.prior.input_limit)
         self._count(rollout)
-        if self.announcer is not None:
-            self.announcer.rollout(rollout.observed(lambda known: known[: len(self.prior.reading)]))
+        if self.listener is not None:
+            self.listener.rollout(rollout.observed(lambda known: known[: len(self.prior.output_target)]))
         return rollout, xi.reshape(len(K), -1)

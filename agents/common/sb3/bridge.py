@@ -15,9 +15,9 @@ from stable_baselines3.common.vec_env import VecMonitor
 
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
+from cclqr_gym.sampling.episodes import VIOLATING_STEPS
 
 from .callbacks import NEVER, idle_steps, skip
-from .episodes import VIOLATING_STEPS
 
 EPISODE = 1000  # the steps that count as an episode where there is no time limit
 
@@ -38,7 +38,7 @@ class Episodes:
 
 
 @dataclass
-class Announcer:
+class CallbackBridge:
     """The batched sampler has many copies behind each of the model's environments, and their steps are dealt out
     to those in turn. So an episode is a time limit's worth of steps that one environment was dealt.
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym import Problem
-from cclqr_gym.constraints import Constraint, OutputConstraint, RateConstraint
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.constraints import Constraint, OutputConstraint, RateConstraint
+from cclqr_gym.problem.definition import Problem
 
 
 @dataclass(frozen=True)

@@ -3,18 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
+from .actor import Actor
 from .stated import StatedTask
-
-if TYPE_CHECKING:
-    from .announcing import Announcer
 
 CHUNK = 65536  # samples in one rollout, which then stays in the processor's cache
 BATCH_SHARE = 1 / 60  # of the budget, since a run needs some dozens of updates
@@ -31,16 +28,31 @@ class Snapshot:
     rng: dict[str, Any]
 
 
+class Listener(Protocol):
+    """Hears of a sampler's steps, and may raise to stop them."""
+
+    def step(self, step: dict[str, Any]) -> None:
+        """One step of an environment, with the names of Stable-Baselines3's `locals`."""
+
+    def rollout(self, rollout: Rollout) -> None:
+        """A whole rollout of a sampler that does not step an environment."""
+
+
 class Sampler(ABC):
-    """A source of rollouts. The `announcer` hears of every step, and may raise to stop the collection.
+    """A source of rollouts. It says what it can do, so that nothing need ask what it is.
 
     `taken` counts the steps, and `violations` those that crossed a limit. Trials and batches fit within the `budget`.
     """
 
+    is_cheap = False  # a step costs next to nothing
+    can_pair = False  # while it is `paired`, two copies at a time meet the same disturbances
+    has_own_copies = False  # it leaves the user's environment alone, and goes on exactly from a `snapshot`
+    time_limit: int | None = None  # that of its own copies
+
     prior: PriorKnowledge
     copies: int
     stated: StatedTask | None = None
-    announcer: "Announcer | None" = None
+    listener: Listener | None = None
     taken = violations = 0
     budget = math.inf
     paired = False

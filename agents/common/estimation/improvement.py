@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from cclqr_gym.agents.common.actor import Actor
 from cclqr_gym.agents.common.estimation.advantages import usual_eta
-from cclqr_gym.agents.common.estimation.batch import Batch
 from cclqr_gym.agents.common.estimation.gradient import policy_gradient
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
-from cclqr_gym.agents.common.multiplier import penalised, size_of_cost
-from cclqr_gym.agents.common.sampling.base import CHUNK, Sampler
 from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.actor import Actor
+from cclqr_gym.sampling.base import CHUNK, Sampler
+from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.rewards import penalised, size_of_cost
 
 TOLERANCE = 0.001  # of the cost: a run has converged when less than this is left to save
 MIN_BATCHES = 16  # their scatter shows the gradient's noise
@@ -24,14 +24,14 @@ MAX_MISJUDGEMENT = 2.0  # in the logarithm of that slope
 
 
 @dataclass(frozen=True)
-class Saving:
+class Improvement:
     """As a share of the cost, with its standard `error`."""
 
     share: float
     error: float
 
 
-def remaining_saving(sampler: Sampler, actor: Actor, lam: Array | None, affine: bool, steps: float) -> Saving:
+def predicted_improvement(sampler: Sampler, actor: Actor, lam: Array | None, affine: bool, steps: float) -> Improvement:
     """What a Newton step would save, less the part of that which is only the gradient's noise."""
     count = max(math.ceil(steps / CHUNK), MIN_BATCHES)
     critic, size, changes, curvatures, costs = QuadraticCritic(), max(steps / count, MIN_BATCH_SIZE), [], [], []
@@ -40,7 +40,7 @@ def remaining_saving(sampler: Sampler, actor: Actor, lam: Array | None, affine: 
     for _ in range(count):
         rollout, xi = sampler.collect(actor, size)
         if rollout.diverged.any() or rollout.terminated.any():
-            return Saving(np.inf, np.inf)
+            return Improvement(np.inf, np.inf)
         batch = Batch(rollout, xi, sampler.prior.target, affine)
         rewards = rollout.rewards if lam is None else penalised(rollout, lam)
         estimate = policy_gradient(batch, critic.fit(batch, rewards, 1.0, usual_eta(critic, sampler.prior)))
@@ -53,7 +53,7 @@ def remaining_saving(sampler: Sampler, actor: Actor, lam: Array | None, affine: 
     gradients = (vectors / np.sqrt(4 * values * np.mean(costs))).T @ np.array(changes) @ batch.lift
     variances = gradients.var(axis=0, ddof=1) / count
     share = float(np.sum(gradients.mean(axis=0) ** 2) - variances.sum())
-    return Saving(share, math.sqrt(2 * np.sum(variances**2) + 4 * max(share, 0.0) * variances.max()))
+    return Improvement(share, math.sqrt(2 * np.sum(variances**2) + 4 * max(share, 0.0) * variances.max()))
 
 
 def price_of_exploration(exploring: Array, plain: Array, lam: Array) -> float:

@@ -21,16 +21,16 @@ from cclqr_gym.envs.dynamics import Dynamics
 from cclqr_gym.envs.env import AdjustableLam, ChanceConstrainedLQREnv, make_spaces
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.batched import BatchedSampler
+from cclqr_gym.sampling.pooled import PooledSampler
+from cclqr_gym.sampling.stated import StatedTask
+from cclqr_gym.sampling.stepping import SteppingSampler
 from cclqr_gym.simulators.objective import TaskObjective
 from cclqr_gym.simulators.vec_env import SimulatorVecEnv
 from cclqr_gym.simulators.wrapper import TaskReward
 
 from .adjustments import outer_normaliser
-from .base import Sampler
-from .batched import BatchedSampler
-from .pooled import PooledSampler
-from .stated import StatedTask
-from .stepping import SteppingSampler
 
 # Enough copies that NumPy's overhead is a small part of each step.
 COPIES = 512
@@ -49,10 +49,14 @@ def make_sampler(env: VecEnv, seed: Any, history: int = 0, least_copies: int = C
         return PooledSampler(env.pool, prior, prior.window(), seed)
     if (found := _unaltered(env)) is None:
         prior, stated = _prior_knowledge(env)
-        return SteppingSampler(env, prior.windowed(history), seed, stated)
+        return SteppingSampler(env, outer_normaliser(env), prior.windowed(history), seed, stated)
     copies = env.num_envs * math.ceil(least_copies / env.num_envs)
     batched = BatchedSampler(found.source, copies, found.time_limit, history, seed)
-    return SteppingSampler(env, batched.prior, seed, batched.stated, batched) if found.is_watched else batched
+    return (
+        SteppingSampler(env, outer_normaliser(env), batched.prior, seed, batched.stated, batched)
+        if found.is_watched
+        else batched
+    )
 
 
 def monitors_of(env: VecEnv) -> list[list[Monitor | VecMonitor]]:

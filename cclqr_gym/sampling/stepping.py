@@ -1,21 +1,22 @@
 """The general path: any `VecEnv`, stepped as Stable-Baselines3 steps it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
 
-from cclqr_gym import InputError
-from cclqr_gym.agents.common.actor import Actor
+from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.prior import PriorKnowledge
 
-from .adjustments import outer_normaliser
+from .actor import Actor
 from .base import Sampler
 from .episodes import EpisodeCounter
 from .stated import StatedTask
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 # Someone else's plant need not stop itself. Beyond this, a state's square would overflow single precision.
 DIVERGED = 1e15
@@ -49,11 +50,15 @@ def reported_violations(infos: list[dict[str, Any]]) -> Array | None:
 
 
 class SteppingSampler(Sampler):
-    """Rollouts of any `VecEnv`, one step at a time. A `twin` is the same plant, where that is known."""
+    """Rollouts of any `VecEnv`, one step at a time. A `twin` is the same plant, where that is known.
+
+    The work of the `normaliser` is undone.
+    """
 
     def __init__(
         self,
-        env: VecEnv,
+        env: "VecEnv",
+        normaliser: "VecNormalize | None",
         prior: PriorKnowledge,
         seed: Any,
         stated: StatedTask | None = None,
@@ -61,7 +66,7 @@ class SteppingSampler(Sampler):
     ) -> None:
         self._env, self._rng, self.copies, self.stated = env, generator(seed), env.num_envs, stated
         self.prior, self._twin, self._window = prior, twin, prior.window()
-        self._normaliser = outer_normaliser(env)
+        self._normaliser = normaliser
         self.reset()
 
     def reset(self) -> None:
@@ -127,9 +132,9 @@ class SteppingSampler(Sampler):
                         not info.get("TimeLimit.truncated"),
                         info.get("diverged", False),
                     )
-            if self.announcer is not None:
+            if self.listener is not None:
                 step = {"new_obs": observations, "actions": given, "rewards": given_rewards}
-                self.announcer.step(step | {"dones": done[t], "infos": infos})
+                self.listener.step(step | {"dones": done[t], "infos": infos})
             if not np.abs(self._x).max() < DIVERGED:
                 diverged[t] = True
                 self.reset()

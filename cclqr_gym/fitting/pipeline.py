@@ -79,7 +79,7 @@ class Fit:
         """The picture of the model's tests."""
         from .figure import fit_figure
 
-        return fit_figure(self)
+        return fit_figure(self.problem, self.identification, self.log, self.held_out, self.correlations)
 
 
 def fit(

@@ -25,10 +25,11 @@ from .arguments import (
     weights,
 )
 from .constraints import Constraint, OutputConstraint, as_constraint
+from .data import ProblemData
 from .noise import as_noise
 from .plant import Plant, augment
 from .reduction import Reduction
-from .solvability import checked_initial_gain, checked_lqr_gain, require_reducible
+from .solvability import checked_initial_gain, checked_lqr_gain, checked_reduction
 
 FORMAT = 1
 MAX_CONSTRAINTS = 100  # beyond it, solving takes too long to be of use
@@ -36,7 +37,7 @@ _DERIVED = ("plant", "reduction")  # private classes, which a pickle must not na
 
 
 @public("cclqr_gym")
-class Problem(check.Frozen):
+class Problem(ProblemData):
     """Minimise the mean of x'Qx + u'Ru on x' = Ax + Bu + w, with each constraint's risk at most its delta.
 
     With a set point, x and u in those two formulas are the distances from `target` and
@@ -128,7 +129,7 @@ class Problem(check.Frozen):
         self.initial_gain = None if initial_gain is None else checked_initial_gain(self, initial_gain)
         self.exploration = None if exploration is None else exploration_std(exploration, m)
         if self.extensions():
-            require_reducible(self)
+            vars(self)["reduction"] = checked_reduction(self)
 
     @classmethod
     def from_system(cls, system: Any, *, use_outputs: bool = False, **arguments: Any) -> "Problem":
@@ -166,25 +167,6 @@ class Problem(check.Frozen):
     def reduction(self) -> Reduction:
         """The fully measured problem that has the same best controller."""
         return Reduction(self)
-
-    @property
-    def integral(self) -> dict[str, float]:
-        """The weight of each summed reading."""
-        return dict(self._integral)
-
-    @property
-    def output_target(self) -> Array:
-        """The readings at the set point."""
-        return self.C @ self.target
-
-    @cached_property
-    def measures_every_state(self) -> bool:
-        """Whether one reading gives the whole state, but for the sensors' noise."""
-        sizes = np.abs(self.C).max(axis=0)
-        if not sizes.all():
-            return False
-        scaled = self.C / sizes  # so that the units of neither the states nor the readings decide the rank
-        return bool(np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1)[:, None]) == self.n)
 
     def extensions(self) -> dict[str, Any]:
         """The arguments, of those for sensors, delays and further weights, that differ from their defaults."""

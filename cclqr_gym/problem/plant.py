@@ -7,7 +7,6 @@ weights and limits on a reading or a rate are then an ordinary A, B, quadratic c
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -18,11 +17,9 @@ from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 
 from .constraints import Constraint, OnFirstStates, OutputConstraint, RateConstraint, StateConstraint
+from .data import ProblemData
 from .filter import Filter
 from .noise import Noise
-
-if TYPE_CHECKING:
-    from .definition import Problem
 
 
 @dataclass(frozen=True)
@@ -139,7 +136,7 @@ class Plant:
         )
 
 
-def augment(problem: "Problem", noisy: Sequence[int]) -> Plant:
+def augment(problem: ProblemData, noisy: Sequence[int]) -> Plant:
     """The problem on s = [x; past inputs; changes of inputs; the noise of the `noisy` readings]."""
     n, m, noisy = problem.n, problem.m, list(noisy)
     rated = sorted({problem.inputs.index(c.of) for c in problem.constraints if isinstance(c, RateConstraint)})

@@ -6,7 +6,7 @@ This serves design only: under noise that is not Gaussian the innovations are no
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,11 @@ from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
 
 from .constraints import OutputConstraint
+from .data import ProblemData
 from .filter import Filter
 from .memory.kalman import kalman
 from .memory.windup import anti_windup
 from .plant import Plant, augment
-
-if TYPE_CHECKING:
-    from .definition import Problem
 
 
 class Reduction:
@@ -30,7 +28,7 @@ class Reduction:
     readings give x exactly, and the past inputs, their changes and the sums.
     """
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: ProblemData) -> None:
         self.n, self.output_target, self.input_limit = problem.n, problem.output_target, problem.input_limit
         summed = [problem.outputs.index(name) for name in problem.integral]
         limited = [problem.outputs.index(c.of) for c in problem.constraints if isinstance(c, OutputConstraint)]
@@ -53,7 +51,7 @@ class Reduction:
             self._step[row] = (reading[output] + state[row])[np.r_[:p, p + self._remembered]]
 
     @staticmethod
-    def with_sums(plant: Plant, problem: "Problem") -> Plant:
+    def with_sums(plant: Plant, problem: ProblemData) -> Plant:
         """A plant with the sums that the problem's `integral` asks for, and their weights."""
         if not (count := len(problem.integral)):
             return plant
@@ -83,7 +81,7 @@ class Reduction:
             gain, memory = remedy.added(gain, offset, memory, self.input_limit)
         return gain, offset, memory
 
-    def _add_filter(self, problem: "Problem", noisy: list[int]) -> Array:
+    def _add_filter(self, problem: ProblemData, noisy: list[int]) -> Array:
         """Let the innovations drive the plant in the place of its noise, and return the filter's gain."""
         plant, n, C = self.physical, problem.n, problem.C
         usual = np.diag(lyapunov(problem.A - problem.B @ problem.lqr_gain, problem.noise.w_covariance))

@@ -1,7 +1,5 @@
 """Refuse a problem that no stable controller solves, and name the mode or the key at fault."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,16 +9,15 @@ from cclqr_gym.core.linalg import hidden_mode, spectral_radius
 from cclqr_gym.core.riccati import lqr_gain
 from cclqr_gym.core.validation import Array
 
+from .data import ProblemData
 from .plant import Plant
-
-if TYPE_CHECKING:
-    from .definition import Problem
+from .reduction import Reduction
 
 # The loop of a sum that no input can hold keeps a pole this near to 1.
 MARGINAL = 1e-9
 
 
-def checked_lqr_gain(problem: "Problem") -> Array:
+def checked_lqr_gain(problem: ProblemData) -> Array:
     """LQR on the whole state, as if there were no delay."""
     try:
         return lqr_gain(problem.A, problem.B, problem.Q, problem.R + problem.rate_weight, problem.N)
@@ -36,7 +33,7 @@ def checked_lqr_gain(problem: "Problem") -> Array:
     raise InputError(f"{cause} {_mode_text(problem, mode)}; {remedy}")
 
 
-def checked_initial_gain(problem: "Problem", value: ArrayLike) -> Array:
+def checked_initial_gain(problem: ProblemData, value: ArrayLike) -> Array:
     """A gain on the whole state that stabilises A and B."""
     K = check.matrix("initial_gain", value, problem.m, problem.n)
     if (radius := spectral_radius(problem.A - problem.B @ K)) >= 1:
@@ -47,10 +44,10 @@ def checked_initial_gain(problem: "Problem", value: ArrayLike) -> Array:
     return K
 
 
-def require_reducible(problem: "Problem") -> None:
-    """Check that the sensors allow a filter, and the delays, weights and sums a gain."""
+def checked_reduction(problem: ProblemData) -> Reduction:
+    """The reduction, if the sensors allow a filter, and the delays, weights and sums a gain."""
     try:
-        reduction = problem.reduction
+        reduction = Reduction(problem)
     except np.linalg.LinAlgError:
         if mode := hidden_mode(problem.A.T, problem.C.T):
             raise InputError(f"no sensor sees {_mode_text(problem, mode)}, which does not decay; add one") from None
@@ -62,9 +59,10 @@ def require_reducible(problem: "Problem") -> None:
             f"no steady input can hold the integral of {', '.join(map(repr, problem.integral))}: each summed "
             "reading needs an input of its own that moves it for good. Sum fewer readings, or others"
         )
+    return reduction
 
 
-def _mode_text(problem: "Problem", mode: tuple[complex, int]) -> str:
+def _mode_text(problem: ProblemData, mode: tuple[complex, int]) -> str:
     eigenvalue = f"{mode[0].real:.4g}" if mode[0].imag == 0 else f"{mode[0]:.4g}"
     return f"the mode with eigenvalue {eigenvalue} (mostly {problem.states[mode[1]]})"
 

@@ -88,6 +88,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{agents[0]} trains on a task, so it does not go with --simulator")
     if args.simulator and (designs := [method for method in methods if method not in learners.ALGORITHMS]):
         raise InputError(f"{designs[0]} needs a model, so it does not go with --simulator")
+    if args.paper and not set(methods) & set(learners.ALGORITHMS):
+        raise InputError("--paper is for npg, gnpg and ddpg, and none of them is among the methods")
     if (runs := len(methods) * max(len(args.lam) + len(args.delta), 1) * len(args.seeds)) > MAX_RUNS:
         raise InputError(f"that grid has {runs:,} runs, but the limit is {MAX_RUNS:,}; split it into several sweeps")
     grid = [
@@ -99,6 +101,8 @@ def run(args: argparse.Namespace) -> int:
     for job in jobs:
         problem.with_delta(job.delta)
         multipliers(job.lam or 0, len(problem.constraints))
+        if args.paper and job.method in learners.ALGORITHMS:
+            job.settings().checked(problem)
     with open_output(args.out) as folder:
         folder.require_free(["sweep-problem.json", "results.csv", "summary.csv", "summary.png"])
         if isinstance(problem, Problem):  # the results' names are digests of it
@@ -135,7 +139,7 @@ def _job(method: str, goal: dict[str, Any], seed: int, args: argparse.Namespace)
     """A job with only the settings that bear on its method, so that changing the others does not rerun it."""
     keys = ["steps"] + ["schedule"] * ("lam" not in goal) + ["critic", "step_size", "average"] * (method != "ddpg")
     keys = ["steps", "test_steps"] if method == "sysid" else keys
-    keys += ["history"] * (args.history is not None)
+    keys += ["history"] * (args.history is not None) + ["paper"] * args.paper  # earlier releases' jobs have neither
     training = {key: getattr(args, key) for key in keys} if method in learners.ALGORITHMS else {}
     if method in stock.STEPS:
         training = {"task": options.task_of(args.problem), "steps": args.steps or stock.STEPS[method]}

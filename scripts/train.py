@@ -85,7 +85,7 @@ def _open_folder(
 ) -> AbstractContextManager[OutputFolder]:
     """The folder that was asked for or else, of those named after the run, the latest to resume or a new one."""
     goal = ("lam" if args.lam else "delta") + "_".join(f"{value:g}" for value in args.lam or problem.deltas[:3])
-    variant = ["mlp"] * (settings.critic == "mlp") + ["affine"] * settings.affine
+    variant = ["paper"] * settings.paper + ["mlp"] * (settings.critic == "mlp") + ["affine"] * settings.affine
     variant += [f"history{settings.history}"] * (settings.history is not None)
     words = problem.name, settings.algo, goal, *variant, f"seed{settings.seed}"
     if args.out or args.resume:

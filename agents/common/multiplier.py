@@ -1,24 +1,23 @@
-"""The search for the Lagrange multipliers (Algorithm 3), from measured risks alone."""
+"""The search for the Lagrange multipliers, from measured risks alone, and the rules that move them."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
 
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.rewards import size_of_cost, violations
 
-SCHEDULES = ("pi", "paper")
-# The gains of the control of log lam. The proportional part damps the oscillation of the integral alone.
-PROPORTIONAL, INTEGRAL = 2.0, 1.0
+SCHEDULES = ("pi", "paper")  # those that the `schedule` argument takes
+PRIMAL_DUAL = "primal-dual"  # the one that `paper=True` chooses
 # The relative error in a risk counts up to this, so that a wild start does not wind the integral up.
 MAX_ERROR = 0.5
 # The integral's slope at zero error is half of this: near delta the risk responds slowly, and needs the push.
 SHARPNESS = 6
-# The first step of the paper's schedule, in units of the cost, which is the size of a usual multiplier.
-PAPER_STEP = 2
-# A risk this close to its delta, as a share, is within the final trim's reach.
+# A risk this close to its delta, as a share, is within the final back-off's reach.
 SETTLED = 0.05
 # So is one whose distance from delta is worth no more than this share of the cost.
 SETTLED_COST = 0.03
@@ -33,42 +32,32 @@ MAX_COST_RISE = 30  # by which a cost that rises with its multiplier may lift th
 
 @dataclass
 class MultiplierSearch:
-    """Moves each multiplier until the risk without exploration is its delta.
+    """The multipliers `lam`, and the latest `risk` and `cost` that move them towards those for `delta`.
 
-    Multipliers are measured in units of the cost, so there is no step size to tune. "pi" is
-    proportional-integral control of log lam. "paper" is dual ascent with steps that fall as i^(-1/2).
+    `unit` is the least cost seen, which is the size of a usual multiplier. `level` is the rule's own memory.
     """
 
     delta: Array
-    schedule: str = "pi"
+    schedule: str = "pi"  # names the rule, unless one is handed to `update`
     unit: float = np.inf
     updates: int = 0
     level: Array = field(default_factory=lambda: np.zeros(1))
     risk: Array = field(default_factory=lambda: np.zeros(1))
     lam: Array = field(default_factory=lambda: np.zeros(1))
     cost: float = 0.0  # the latest, which on a slow loop can be far above that of the first steps after a reset
+    moves: int = 0  # the updates before which the actor had moved
 
-    def update(self, rollout: Rollout, progress: float) -> None:
-        """Take in a rollout without exploration, after the actor went `progress` of the way to its optimum."""
+    def update(self, rollout: Rollout, progress: float, rule: "MultiplierRule | None" = None) -> None:
+        """Take in a rollout, after the actor went `progress` of the way to its optimum."""
         self.risk = violations(rollout, len(self.delta)).mean(axis=(1, 2))
         if not rollout.diverged.any():
-            self.observe(self.risk, size_of_cost(rollout), progress)
+            self.observe(self.risk, size_of_cost(rollout), progress, rule)
 
-    def observe(self, risk: Array, cost: float, progress: float) -> None:
+    def observe(self, risk: Array, cost: float, progress: float, rule: "MultiplierRule | None" = None) -> None:
         """The same, from the risks and the cost alone."""
-        # The start can cost many times the optimum, so the unit is the least cost seen.
-        self.risk, self.cost = risk, cost
-        self.unit = min(self.unit, self.cost)
-        error = np.clip(self.risk / self.delta - 1, -1.0, 1.0)
-        self.updates += 1
-        if self.schedule == "paper":
-            self.level = np.clip(self.level + PAPER_STEP * error / np.sqrt(self.updates), 0.0, self._top)
-            self.lam = self.unit * self.level
-        else:
-            # The integral waits for the actor: were it faster, the two would oscillate.
-            error, push = np.clip(error, -MAX_ERROR, MAX_ERROR), np.tanh(SHARPNESS * error) / 2
-            self.level = np.clip(self.level + INTEGRAL * progress * push, np.log(MIN_LAM), np.log(self._top))
-            self.lam = self.unit * np.exp(self.level + PROPORTIONAL * error) * (self.level > np.log(MIN_LAM))
+        self.risk, self.cost, self.unit = risk, cost, min(self.unit, cost)
+        self.updates, self.moves = self.updates + 1, self.moves + bool(progress)
+        self.lam = (rule or RULES[self.schedule]).next_lam(self, progress)
 
     def exploration_dominates(self, exploring_risk: Array) -> bool:
         """Whether exploration, and not the plant's own noise, is causing the violations."""
@@ -84,8 +73,89 @@ class MultiplierSearch:
 
     def is_out_of_reach(self, mean_risk: Array) -> Array:
         """Which risks stay above their deltas under the largest multiplier."""
-        return (mean_risk > self.delta) & (self.lam > self._top / 2 * self.unit)
+        return (mean_risk > self.delta) & (self.lam > self.ceiling / 2 * self.unit)
 
     @property
-    def _top(self) -> float:
+    def relative_error(self) -> Array:
+        """Each risk's excess as a share of its delta, up to 1."""
+        return np.minimum(self.risk / self.delta - 1, 1.0)
+
+    @property
+    def ceiling(self) -> float:
+        """The largest multiplier worth trying, as a multiple of `unit`."""
         return MAX_LAM * float(np.clip(self.cost / self.unit, 1.0, MAX_COST_RISE))
+
+
+class MultiplierRule(Protocol):
+    """How the multipliers move. Subclass it.
+
+    A rule that is `primal_dual` is handed the risks of the exploring actor, and each move of it starts a new inner
+    solve. Any other is handed the risks without exploration, which take rollouts of their own.
+    """
+
+    primal_dual: ClassVar[bool] = False
+
+    def next_lam(self, search: MultiplierSearch, progress: float) -> Array:
+        """The multipliers, one for each risk. `progress` is 0 until the actor learns."""
+
+
+@dataclass(frozen=True)
+class PIControl(MultiplierRule):
+    """Proportional-integral control of log lam. The proportional part damps the oscillation of the integral alone."""
+
+    proportional: float = 2.0
+    integral: float = 1.0
+
+    def next_lam(self, search: MultiplierSearch, progress: float) -> Array:
+        error = search.relative_error
+        # The integral waits for the actor: were it faster, the two would oscillate.
+        level = search.level + self.integral * progress * (np.tanh(SHARPNESS * error) / 2)
+        search.level = level = np.clip(level, np.log(MIN_LAM), np.log(search.ceiling))
+        proportional = self.proportional * np.clip(error, -MAX_ERROR, MAX_ERROR)
+        return search.unit * np.exp(level + proportional) * (level > np.log(MIN_LAM))
+
+
+@dataclass(frozen=True)
+class ClippedAscent(MultiplierRule):
+    """`schedule="paper"`: dual ascent on the clipped relative error at every update, with steps that fall as 1/√i.
+
+    The first step is `step_size` times the cost.
+    """
+
+    step_size: float = 2.0
+
+    def next_lam(self, search: MultiplierSearch, progress: float) -> Array:
+        step = self.step_size * search.relative_error / np.sqrt(search.updates)
+        search.level = np.clip(search.level + step, 0.0, search.ceiling)
+        return search.unit * search.level
+
+
+@dataclass(frozen=True)
+class DualAscent(MultiplierRule):
+    """Algorithm 3: from lam = 0, lam ← max(0, lam + α/√i·(Jc - delta)) after the i-th inner solve.
+
+    An inner solve is `period` updates. The paper gives no α: by default `step_size` is the cost after the first solve
+    over delta, so that it does not depend on units.
+    """
+
+    step_size: float | None = None
+    period: int = 1
+
+    primal_dual: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check.count("period", self.period)
+        if self.step_size is not None:
+            check.within("step_size", self.step_size, 0, np.inf)
+
+    def next_lam(self, search: MultiplierSearch, progress: float) -> Array:
+        i, unfinished = divmod(search.moves, self.period)
+        if unfinished or not progress:
+            return search.lam + np.zeros_like(search.risk)
+        if i == 1:
+            search.level = search.cost / search.delta
+        alpha = search.level if self.step_size is None else self.step_size
+        return np.maximum(0.0, search.lam + alpha / np.sqrt(i) * (search.risk - search.delta))
+
+
+RULES: dict[str, MultiplierRule] = {"pi": PIControl(), "paper": ClippedAscent(), PRIMAL_DUAL: DualAscent()}

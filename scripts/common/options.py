@@ -170,6 +170,11 @@ def add_out(parser: argparse.ArgumentParser, otherwise: str) -> None:
 def add_learning(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("learning")
     group.add_argument(
+        "--paper",
+        action="store_true",
+        help="run npg, gnpg or ddpg as the paper prints it, and for a delta its Algorithm 3",
+    )
+    group.add_argument(
         "--critic", choices=("quadratic", "mlp"), help="least squares (the default), or the paper's network"
     )
     group.add_argument(

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     AnyLearner = NPG | LinearDDPG | SysID
 
 ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
-# The default steps. The mlp critic is the paper's, with its budget; a delta also has a multiplier to find.
-LAM_STEPS, DELTA_STEPS, MLP_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 5_000_000
+# The default steps. The mlp critic is the paper's, and has its budget; a delta also has a multiplier to find.
+LAM_STEPS, DELTA_STEPS, PAPER_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 5_000_000
 SYSID_STEPS = 300_000
 LAM_TOLERANCE = 2e-5  # of the cost: an estimated saving below this ends a default run, at a gap well under 0.01 %
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
@@ -59,10 +59,13 @@ class Settings(BaseModel):
     test_steps: int | None = None
     init: dict[str, Any] | None = None
     simulator: str | None = None
+    paper: bool = False
 
     def budget(self) -> int:
         """The steps to take."""
-        usual = MLP_STEPS if self.critic == "mlp" else DELTA_STEPS if self.lam is None else LAM_STEPS
+        if self.paper:
+            return self.steps or PAPER_STEPS
+        usual = PAPER_STEPS if self.critic == "mlp" else DELTA_STEPS if self.lam is None else LAM_STEPS
         return self.steps or {"ddpg": DDPG_STEPS, "sysid": SYSID_STEPS}.get(self.algo, usual)
 
     def ddpg_width(self) -> int:
@@ -81,7 +84,7 @@ class Settings(BaseModel):
 
     def stopping(self, problem: Problem | SimulatedTask) -> dict[str, Any]:
         """How far past a default budget a run may go if it has not converged, and when it may end before it."""
-        if self.steps or self.algo == "sysid" or not isinstance(problem, Problem):
+        if self.steps or self.paper or self.algo == "sysid" or not isinstance(problem, Problem):
             return {"overtime": 1.0, "tolerance": None}
         most = MAX_STEPS / max(1, problem.n / SMALL_PLANT) ** 2  # large plants step slowly
         return {"overtime": max(1.0, most / self.budget()), "tolerance": None if self.lam is None else LAM_TOLERANCE}
@@ -94,6 +97,8 @@ class Settings(BaseModel):
             multipliers(self.lam, len(problem.constraints))
             if self.schedule != "pi":
                 raise InputError("--schedule steers the search for a delta, so it does not go with --lam")
+        if self.paper:
+            self._require_printed()
         if self.algo == "ddpg" and (self.critic == "quadratic" or self.step_size or self.average):
             raise InputError("ddpg always has the mlp critic; --critic, --step-size and --average are for npg and gnpg")
         if self.algo == "sysid" and (self.critic or self.step_size or self.average or self.schedule != "pi"):
@@ -102,9 +107,16 @@ class Settings(BaseModel):
             )
         if self.algo != "sysid" and self.test_steps:
             raise InputError("--test-steps is for sysid; the other learners size their tests by --steps")
-        if self.algo in ("ddpg", "sysid"):
+        if self.paper or self.algo in ("ddpg", "sysid"):
             return self.model_copy(update={"critic": None})
         return self.model_copy(update={"critic": self.critic or "quadratic", "average": self.average or "tail"})
+
+    def _require_printed(self) -> None:
+        if self.algo == "sysid":
+            raise InputError("the paper has no sysid, so --paper is for npg, gnpg and ddpg")
+        given = {"--critic": self.critic, "--step-size": self.step_size, "--average": self.average}
+        if flags := [flag for flag, value in (given | {"--schedule": self.schedule != "pi"}).items() if value]:
+            raise InputError(f"--paper chooses every part of the algorithm, so leave out {' and '.join(flags)}")
 
 
 def make_env(plant: Problem | Simulation, settings: Settings) -> Any:
@@ -139,6 +151,8 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
     else:
         options |= settings.model_dump(include={"critic", "step_size", "average", "schedule"}, exclude_none=True)
         options |= settings.stopping(plant)
+    if settings.paper:
+        options["paper"] = True
     if settings.init is not None:
         options["initial_gain"] = Controller(**settings.init)
     return learner_class(settings)("LinearPolicy", env, delta=plant.deltas if settings.lam is None else None, **options)

@@ -38,7 +38,7 @@ class FixedPolicy(NumpyPolicy):
 
     @property
     def on_plant(self) -> Self:
-        """The same policy from readings to inputs, without the bounds of a task's actions."""
+        """The same policy from measurements to inputs, without the bounds of a task's actions."""
         if self._task is None:
             return self
         policy = copy.copy(self)

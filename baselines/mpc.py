@@ -29,7 +29,7 @@ class ScenarioMPC(FixedPolicy):
     """At each step, draw noise scenarios, find the plan that is best over them, and apply its first input.
 
     Schildbach, Fagiano, Frei and Morari, "The scenario approach for stochastic model predictive control
-    with bounds on closed-loop constraint violations" (2014), with a price on each violation as in Naha and
+    with bounds on closed-loop constraint violations" (2014), with a penalty on each violation as in Naha and
     Dey. The indicator is not relaxed: branch and bound finds the optimum within `input_limit`.
 
     There is no terminal cost, so a horizon that is short for the plant need not stabilise it. The problem's
@@ -38,7 +38,7 @@ class ScenarioMPC(FixedPolicy):
 
     Args:
         problem: A name, a path, a `Problem` or an environment, with linear constraints and any noise.
-        lam: The price of a violation: one for every constraint, or one for each.
+        lam: The multiplier, the penalty for a violation: one for every constraint, or one for each.
         scenarios: How many noise sequences share the plan.
         horizon: The steps in the plan, after the longest delay.
         seed: Seeds the scenarios.
@@ -68,7 +68,7 @@ class ScenarioMPC(FixedPolicy):
         self.planner = Planner(self.problem, self.lam, steps, check.count("node_limit", node_limit))
         reduction = self.problem.reduction
         self._memory = reduction.memory()
-        self._error_root = np.pad(factor(reduction.error), ((0, reduction.plant.sums), (0, 0)))
+        self._error_root = np.pad(factor(reduction.error), ((0, reduction.plant.integrators), (0, 0)))
         entropy = None if seed is None else check.count("seed", seed, 0)
         self.rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(STREAM,)))
         self.decisions = self.node_limit_hits = 0
@@ -85,7 +85,7 @@ class ScenarioMPC(FixedPolicy):
         return w.T.reshape(batch, self.scenarios, self.planner.horizon, -1)
 
     def draw_states(self, known: Array) -> Array:
-        """For each row of [reading, memory], the estimate, with a draw of its error for each scenario if it has one."""
+        """For each row of [measurement, memory], the estimate, with a draw of any error in it for each scenario."""
         reduction, rest = self.problem.reduction, at_rest(self.problem.output_target, self._memory)
         x = reduction.plant.target + (known - rest) @ reduction.estimate.T
         if not self._error_root.size:
@@ -95,16 +95,17 @@ class ScenarioMPC(FixedPolicy):
 
     def advance(self, z: Array, y: Array, u: Array) -> Array:
         following, plant = super().advance(z, y, u), self.problem.reduction.plant
-        if plant.sums and (limit := self.problem.input_limit) is not None:
-            # Against windup, the sums go on only in the directions that an input with room can serve.
-            sums = slice(-plant.sums, None)
-            effect = plant.lqr_gain[:, sums] * np.sqrt(np.diag(plant.R))[:, None]
-            step, near = (following - z)[:, sums], AT_LIMIT * (limit[1] - limit[0])
+        if plant.integrators and (limit := self.problem.input_limit) is not None:
+            # Against windup, the integrators go on only in the directions that an input with room can serve.
+            integrators = slice(-plant.integrators, None)
+            effect = plant.lqr_gain[:, integrators] * np.sqrt(np.diag(plant.R))[:, None]
+            step, near = (following - z)[:, integrators], AT_LIMIT * (limit[1] - limit[0])
             asked = -step @ effect.T
             is_blocked = ((u >= limit[1] - near) & (asked > 0)) | ((u <= limit[0] + near) & (asked < 0))
             served = np.einsum("bi,ij,ik->bjk", ~is_blocked, effect, effect)
             kept = np.linalg.solve(served + AT_LIMIT**2 * effect.T @ effect, served @ step[..., None])[..., 0]
-            following[:, sums] = np.where(is_blocked.any(axis=1, keepdims=True), z[:, sums] + kept, following[:, sums])
+            held = z[:, integrators] + kept
+            following[:, integrators] = np.where(is_blocked.any(axis=1, keepdims=True), held, following[:, integrators])
         return following
 
     def act(self, known: Array, deterministic: bool) -> Array:

@@ -39,25 +39,25 @@ class Planner:
 
         # The cost is |weighted·[plan; known]|². QR avoids squaring its condition number.
         weighted = np.vstack(plant.cost_root @ np.concatenate([states[:-1], inputs], axis=1))
-        triangle = scipy.linalg.qr(weighted, mode="r")[0][:size]
-        inverse = scipy.linalg.solve_triangular(triangle[:, :size], np.eye(size))
+        R = scipy.linalg.qr(weighted, mode="r")[0][:size]
+        inverse = scipy.linalg.solve_triangular(R[:, :size], np.eye(size))
         # plan = free·known + whitening·v costs |v|²/2 more than the unconstrained plan.
-        self._free, whitening = -inverse @ triangle[:, size:], inverse / np.sqrt(2)
+        self._free, whitening = -inverse @ R[:, size:], inverse / np.sqrt(2)
 
-        rows, limits, prices = _rows(plant, self.input_limit, lam, states[1:], inputs)
+        rows, limits, penalties = _rows(plant, self.input_limit, lam, states[1:], inputs)
         reach = np.linalg.norm(rows[:, :size] @ whitening, axis=1)
         # A signal that no input can move yet costs every plan the same.
-        keep = (reach > 0) & (prices > 0) & np.isfinite(limits)
+        keep = (reach > 0) & (penalties > 0) & np.isfinite(limits)
         rows, limits = rows[keep] / reach[keep, None], limits[keep] / reach[keep]
         directions = rows[:, :size] @ whitening
         self._gram, self._by_dual = directions @ directions.T, -directions @ whitening.T
-        self._by_plan, self._by_known, self._prices = rows[:, :size], rows[:, size:], prices[keep]
+        self._by_plan, self._by_known, self._penalties = rows[:, :size], rows[:, size:], penalties[keep]
 
         # Rows are now in units of the root of a cost, whatever the units of the states and inputs.
         usual = closed_loop(problem, Controller.from_design(problem))
         assert usual is not None
         scale = np.abs(limits) + np.sqrt(usual.cost or lam.max() or 1.0)
-        self._limits = limits - MARGIN * scale * np.isfinite(self._prices)
+        self._limits = limits - MARGIN * scale * np.isfinite(self._penalties)
         self._tolerance = TOLERANCE * scale
 
     def plan(self, x: Array, w: Array) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Planner:
         steps.sort()
 
         duals, proven = np.empty(slack.shape), np.empty(batch, dtype=bool)
-        search(self._gram, steps, self._prices / scenarios, self._tolerance, self.node_limit, duals, proven)
+        search(self._gram, steps, self._penalties / scenarios, self._tolerance, self.node_limit, duals, proven)
         plans = (plans + duals @ self._by_dual).reshape(batch, self.horizon, -1) + plant.operating_input
         return (plans if self.input_limit is None else plans.clip(*self.input_limit)), proven
 
@@ -102,7 +102,7 @@ def _predictions(plant: Plant, horizon: int) -> tuple[Array, Array]:
 def _rows(
     plant: Plant, input_limit: Array | None, lam: Array, states: Array, inputs: Array
 ) -> tuple[Array, Array, Array]:
-    """Every limit at every step as row·[plan; known] < limit, with the price of crossing it."""
+    """Every limit at every step as row·[plan; known] < limit, with the penalty of crossing it."""
     signals = Signals(plant)
     values = signals.q @ states + signals.r @ inputs
     sides = [(values, signals.upper, lam), (-values, -signals.lower, lam)]
@@ -110,9 +110,9 @@ def _rows(
         lower, upper = input_limit - plant.operating_input
         hard = np.full(plant.m, np.inf)
         sides += [(inputs, upper, hard), (-inputs, -lower, hard)]
-    rows, limits, prices = zip(*sides, strict=True)
+    rows, limits, penalties = zip(*sides, strict=True)
     return (
         np.concatenate(rows, axis=1).reshape(-1, states.shape[-1]),
         np.tile(np.concatenate(limits), len(states)),
-        np.tile(np.concatenate(prices), len(states)),
+        np.tile(np.concatenate(penalties), len(states)),
     )

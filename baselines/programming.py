@@ -18,7 +18,7 @@ class DynamicProgramming(FixedPolicy):
 
     Args:
         problem: A name, a path, a `Problem` or an environment, with one or two states that are measured exactly.
-        lam: The price of a violation: one for every constraint, or one for each. By default the environment's.
+        lam: The multiplier: one for every constraint, or one for each. By default the environment's.
 
     Attributes:
         value: The least long-run cost + lam·risk, of which `cost` and `risk` are the parts.
@@ -30,7 +30,7 @@ class DynamicProgramming(FixedPolicy):
 
     def __init__(self, problem: Any = "tank", lam: ArrayLike | None = None) -> None:
         if lam is None and (lam := getattr(innermost(problem), "lam", None)) is None:
-            raise InputError("give lam, the price of a violation, or an environment that has one")
+            raise InputError("give lam, the penalty for a violation, or an environment that has one")
         super().__init__(problem, lam=lam)
         self._best = best_policy(self.problem, lam)
         self.lam, self.value, self.error = self._best.iteration.lam, self._best.value, self._best.error

@@ -74,7 +74,7 @@ def solve_sdp(problem: Problem, *, affine: bool = False) -> Solution:
         if (loop := stable_loop(plant, K, *still)) is None:
             break
         if (loop.risk <= problem.deltas).all() and abs(loop.cost - objective) <= AGREEMENT * loop.cost:
-            # A dual prices a variance and lam a risk. An interior-point dual is never quite zero.
+            # A dual multiplies a variance, and lam a risk. An interior-point dual is never quite zero.
             slopes = signals.risk_derivatives(loop.mean, loop.variance)[1]
             binding = loop.variance > (1 - BINDING) * bounds
             return _solution(problem, K, np.divide(duals, slopes, out=np.zeros(len(duals)), where=binding))
@@ -105,9 +105,9 @@ class _Units:
         pushes = B @ self.to_v
         # Another gain can move states that K leaves still. What neither noise nor input reaches drops out.
         to_x = factor(lyapunov(closed, W + pushes @ pushes.T * INPUT_REACH))
-        spread = np.linalg.norm(to_x, axis=1)
-        spread[spread == 0] = np.inf
-        self.to_z = np.linalg.pinv(to_x / spread[:, None]) / spread
+        std = np.linalg.norm(to_x, axis=1)
+        std[std == 0] = np.inf
+        self.to_z = np.linalg.pinv(to_x / std[:, None]) / std
         # x, u and the change of z over a step as functions of [z; v], and a factor of the noise on z.
         self.x, self.u = np.hstack([to_x, np.zeros_like(B)]), np.hstack([-K @ to_x, self.to_v])
         self.change = self.to_z @ np.hstack([(closed - np.eye(plant.n)) @ to_x, pushes])

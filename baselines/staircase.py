@@ -1,8 +1,8 @@
 """Branch and bound for a quadratic cost plus staircases, compiled.
 
-    minimise over v    |v|²/2 + Σⱼ price[j] · (how many of steps[j] lie below yⱼ),    y = Gv
+    minimise over v    |v|²/2 + Σⱼ penalty[j] · (how many of steps[j] lie below yⱼ),    y = Gv
 
-The rows of G have unit length, and only their products, `gram` = GG', are needed. An infinite price
+The rows of G have unit length, and only their products, `gram` = GG', are needed. An infinite penalty
 makes a row a hard limit. Each node solves a least-distance problem by the dual active-set method of
 Arnström, Bemporad and Axehill (DAQP, 2022). Both parts share this file because Numba's cache does not
 notice a change to a function that is called from another one.
@@ -26,7 +26,7 @@ ITERATIONS_PER_ROW = 20
 
 @jit(error_model="numpy")
 def search(
-    gram: Array, steps: Array, price: Array, tolerance: Array, node_limit: int, duals: Array, proven: Array
+    gram: Array, steps: Array, penalty: Array, tolerance: Array, node_limit: int, duals: Array, proven: Array
 ) -> None:
     """Solve one problem for each entry of `steps` (problems x rows x sorted steps).
 
@@ -40,7 +40,7 @@ def search(
     ceiling, y, mu = np.empty(rows), np.empty(rows), np.empty(rows)
     for p in range(problems):
         for j in range(rows):
-            stack[0, 0, j], stack[0, 1, j] = 0, count if price[j] < math.inf else 0
+            stack[0, 0, j], stack[0, 1, j] = 0, count if penalty[j] < math.inf else 0
             mu[j] = duals[p, j] = 0.0
         top, size, nodes, best, sound = 0, 0, 0, math.inf, True
         while top >= 0 and nodes < node_limit:
@@ -48,7 +48,7 @@ def search(
             paid = 0.0
             for j in range(rows):
                 least, most = stack[top, 0, j], stack[top, 1, j]
-                paid += price[j] * least if least else 0.0
+                paid += penalty[j] * least if least else 0.0
                 ceiling[j] = steps[p, j, most] if most < count else math.inf
             cutoff = best * (1 - GAP) - paid
             distance, size = _project(gram, ceiling, tolerance, cutoff, active, size, root, mu, y, work)
@@ -61,18 +61,18 @@ def search(
             for j in range(rows):
                 k = stack[top, 0, j]
                 while k < stack[top, 1, j] and steps[p, j, k] + tolerance[j] < y[j]:
-                    k, value = k + 1, value + price[j]
+                    k, value = k + 1, value + penalty[j]
                 crossed[j] = k
             if value < best:
                 best = value
                 for j in range(rows):
                     duals[p, j] = mu[j]
-            top = _branch(stack, top, steps[p], price, y, crossed, best * (1 - GAP) - distance - paid)
+            top = _branch(stack, top, steps[p], penalty, y, crossed, best * (1 - GAP) - distance - paid)
         proven[p] = sound and top < 0
 
 
 @jit(error_model="numpy", inline="always")
-def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crossed: Array, slack: float) -> int:
+def _branch(stack: Array, top: int, steps: Array, penalty: Array, y: Array, crossed: Array, slack: float) -> int:
     """Replace the top node by those of its parts that can cost under `slack` more. Returns the new top."""
     rows = len(y)
     chosen, hardest, spare = -1, 0.0, slack
@@ -81,27 +81,27 @@ def _branch(stack: Array, top: int, steps: Array, price: Array, y: Array, crosse
         least, lowest = stack[top, 0, j], crossed[j]
         if lowest == least:
             continue
-        rise = price[j] * (lowest - least)
+        rise = penalty[j] * (lowest - least)
         for k in range(crossed[j] - 1, least - 1, -1):
             moving = (y[j] - steps[j, k]) ** 2 / 2
             if moving >= slack:
                 break
-            extra = moving + price[j] * (k - least)
+            extra = moving + penalty[j] * (k - least)
             rise = min(rise, extra)
             if extra < slack:
                 lowest = k
         if rise >= slack:
             return top - 1
         stack[top, 0, j] = lowest
-        spare -= price[j] * (lowest - least)
+        spare -= penalty[j] * (lowest - least)
         if lowest < crossed[j] and rise > hardest:
             chosen, hardest = j, rise
     if chosen < 0 or spare <= 0:
         return top - 1
     for j in range(rows):
         least, most = stack[top, 0, j], stack[top, 1, j]
-        if most > least and price[j] * (most - least) > spare:
-            most = least + int(spare / price[j])
+        if most > least and penalty[j] * (most - least) > spare:
+            most = least + int(spare / penalty[j])
         stack[top + 1, 0, j] = least
         stack[top + 1, 1, j] = stack[top, 1, j] = most
     # Either the row stays under a step, or it pays for that step and for all that coincide with it.

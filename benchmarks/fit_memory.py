@@ -16,7 +16,7 @@ from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.fitting import Log, fit
 
 SEEDS = range(1000, 1020)  # none was used while the method was developed
-# The file, its separator and header rows, its readings and inputs, and the window that AICc gives an ARX model.
+# The file, its separator and header rows, its outputs and inputs, and the window that AICc gives an ARX model.
 MEASURED = {
     "dryer": ("dryer.dat", None, 0, [1], [0], 12),
     "gas furnace": ("gas-furnace.csv", ",", 0, [1], [0], 4),
@@ -34,7 +34,7 @@ LATE = {
 
 
 def task_for(plant: Problem) -> dict[str, Any]:
-    """Unit weights on the readings, and the plant's R and limit, which is on its first reading."""
+    """Unit weights on the outputs, and the plant's R and limit, which is on its first output."""
     limit = {"output": plant.outputs[0], "upper": plant.constraints[0].epsilon, "delta": plant.deltas[0]}
     names = {"outputs": plant.outputs, "inputs": plant.inputs}
     return names | {"Q": 1, "R": plant.R, "target": plant.output_target, "constraints": limit}
@@ -62,7 +62,7 @@ def heater(seed: int, rows: int = 10_000) -> tuple[Problem, np.ndarray]:
 
 
 def random_plant(seed: int) -> tuple[Problem, np.ndarray]:
-    """Up to six states, three readings and three late inputs. It may be slow, integrate, be unstable or swing.
+    """Up to six states, three outputs and three late inputs. It may be slow, integrate, be unstable or swing.
 
     Its limit is one that LQG crosses 8 % of the time. An unstable plant, and one in three others, is logged in
     closed loop.
@@ -79,8 +79,8 @@ def random_plant(seed: int) -> tuple[Problem, np.ndarray]:
     sensors["delay"] = rng.choice([0, 1] if slowest > 1 else [0, 0, 1, 2, 5, 12], m)
     limit = {"output": "y1", "upper": 1, "delta": 0.05}
     plant = Problem(A, B, C.T @ C, rng.choice([0.01, 0.1, 1]), W, limit, **sensors)
-    spread = np.sqrt(closed_loop(plant, Controller.from_design(plant)).variance[0])
-    plant = plant.replace(constraints=limit | {"upper": 1.4 * spread})
+    std = np.sqrt(closed_loop(plant, Controller.from_design(plant)).variance[0])
+    plant = plant.replace(constraints=limit | {"upper": 1.4 * std})
 
     rows, hold, is_closed = (
         rng.choice([1000, 3000, 10_000]),
@@ -91,7 +91,7 @@ def random_plant(seed: int) -> tuple[Problem, np.ndarray]:
     dither, values = np.repeat(rng.normal(size=(rows // hold + 1, m)), hold, axis=0), np.empty((rows, p + m))
     s, z = np.zeros(true.n), sluggish.initial_state()
     for t, w in enumerate(true.sample(plant.noise, rng, rows).T):
-        y, u = true.reading @ s, dither[t]
+        y, u = true.output_matrix @ s, dither[t]
         if is_closed:
             u = u + sluggish.predict(y, z)[0]
             z = sluggish.advance(y, z, u)
@@ -105,17 +105,17 @@ def outcome(plant: Problem, values: np.ndarray, **options: Any) -> tuple[float, 
         controller = fit(Log.from_array(values), task_for(plant)).design(affine=True, **options).controller
     except (InfeasibleError, InputError):
         return None
-    found, of_sensors = score(plant, controller), np.trace(plant.sensor_noise)  # which the task's Q prices too
+    found, of_sensors = score(plant, controller), np.trace(plant.sensor_noise)  # which the task's Q weights too
     cost = (found.cost + of_sensors) / (solve(plant, affine=True).score.cost + of_sensors)
     return float(found.risk[0] / plant.deltas[0]), float(cost)
 
 
 def measured(folder: Path, name: str) -> tuple[np.ndarray, dict[str, Any]]:
     """A measured log, and a task with the target at its mean and a 5 % limit one deviation above."""
-    file, separator, skipped, readings, inputs, _ = MEASURED[name]
+    file, separator, skipped, outputs, inputs, _ = MEASURED[name]
     table = np.loadtxt(folder / file, delimiter=separator, skiprows=skipped)
-    y, u = table[:, readings], table[:, inputs]
-    names = {"outputs": [f"y{i}" for i in readings], "inputs": [f"u{i}" for i in inputs]}
+    y, u = table[:, outputs], table[:, inputs]
+    names = {"outputs": [f"y{i}" for i in outputs], "inputs": [f"u{i}" for i in inputs]}
     limit = {"output": names["outputs"][0], "upper": y[:, 0].mean() + y[:, 0].std(), "delta": 0.05}
     task = {"Q": 1 / y.var(axis=0), "R": 0.1 / u.var(axis=0), "target": y.mean(axis=0), "constraints": limit}
     return np.hstack([y, u]), names | task
@@ -131,7 +131,7 @@ def regression(values: np.ndarray, p: int, window: int) -> tuple[np.ndarray, np.
 
 
 def regression_error(values: np.ndarray, p: int, window: int, ahead: int = 10) -> float:
-    """The ARX model's error on the last fifth of the rows, as a geometric mean over the readings."""
+    """The ARX model's error on the last fifth of the rows, as a geometric mean over the outputs."""
     cut = int(0.8 * (len(values) - 1))
     coefficients, errors = regression(values[: cut + 1], p, window)[0], []
     for last in range(cut, len(values) - ahead):
@@ -143,7 +143,7 @@ def regression_error(values: np.ndarray, p: int, window: int, ahead: int = 10) -
 
 
 def regression_plant(values: np.ndarray, window: int, task: dict[str, Any]) -> Problem:
-    """The task on the ARX model of a log with one reading and one input."""
+    """The task on the ARX model of a log with one output and one input."""
     coefficients, residuals = regression(values - values.mean(axis=0), 1, window)
     A, first = np.eye(window, k=1), np.eye(window)[0]
     A[:, 0] = coefficients[:-1:2, 0]
@@ -163,7 +163,7 @@ def share_saved(folder: Path, name: str, controller: Controller) -> float:
 
 def _summary(work: str, outcomes: list[tuple[float, float] | None]) -> tuple[str, str, str, str]:
     risks, costs = np.array([each for each in outcomes if each]).T
-    counts = f"{len(risks)} of {len(outcomes)} vouched for, {np.isinf(costs).sum()} unstable"
+    counts = f"{len(risks)} of {len(outcomes)} certified, {np.isinf(costs).sum()} unstable"
     figures = f"median cost {100 * (np.median(costs) - 1):+.1f} %, worst risk {np.nanmax(risks):.2f} delta"
     return work, f"{counts}, {(risks <= 1).sum()} keep delta", "the optimum", figures
 
@@ -176,7 +176,7 @@ def measure() -> list[tuple[str, str, str, str]]:
     folder = Path(os.environ.get("LOGS", ""))
     for name in MEASURED if "LOGS" in os.environ else ():
         (values, task), start = measured(folder, name), time.perf_counter()
-        fitted, (*_, readings, inputs, window) = fit(Log.from_array(values), task), MEASURED[name]
+        fitted, (*_, outputs, inputs, window) = fit(Log.from_array(values), task), MEASURED[name]
         error = np.exp(np.log(fitted.held_out.error[10]).mean())
         try:
             controller = fitted.design(affine=True).controller
@@ -186,6 +186,6 @@ def measure() -> list[tuple[str, str, str, str]]:
         except InfeasibleError:
             result = "exit 3"
         ours = f"order {fitted.problem.n}, delay {fitted.problem.delay}: error {error:.3g}"
-        theirs = f"ARX of {window} steps: {regression_error(values, len(readings), window):.3g}"
+        theirs = f"ARX of {window} steps: {regression_error(values, len(outputs), window):.3g}"
         rows.append((name, ours, theirs, f"{result}; {time.perf_counter() - start:.0f} s"))
     return rows

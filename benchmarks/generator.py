@@ -46,13 +46,13 @@ def _candidate(rng: np.random.Generator, kind: str) -> Problem | None:
         A, B, E, q = size[:, None] * A / size, size[:, None] * B / unit, size[:, None] * E, q / size
         Q, R = Q / size**2, R / unit**2
 
-    def spread(weight: float) -> float:
+    def std(weight: float) -> float:
         return np.sqrt(q @ lyapunov(A - B @ lqr_gain(A, B, Q + weight * np.outer(q, q), R), E @ E.T) @ q)
 
     K = lqr_gain(A, B, Q, R)
     cost = np.trace((Q + K.T @ R @ K) @ lyapunov(A - B @ K, E @ E.T))
-    epsilon = -scipy.special.ndtri(0.15) * spread(0)
-    least = scipy.special.ndtr(-epsilon / spread(100 * cost / spread(0) ** 2))
+    epsilon = -scipy.special.ndtri(0.15) * std(0)
+    least = scipy.special.ndtr(-epsilon / std(100 * cost / std(0) ** 2))
     if least > 0.13 or spectral_radius(A - B @ K) > 1 - 1 / SLOWEST:
         return None
     delta = round(least + rng.uniform(0.3, 0.7) * (0.15 - least), 3)

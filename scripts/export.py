@@ -33,12 +33,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out} is the controller itself; choose another --out")
     export(Controller.load(source), args.out, args.format, overwrite=args.overwrite)
     print(f"Wrote {args.out}")
-    if doubt := _doubt(source):
-        warn(f"{doubt}, so nothing vouches for this controller")
+    if objection := _objection(source):
+        warn(f"{objection}, so nothing certifies this controller")
     return 0
 
 
-def _doubt(source: Path) -> str:
+def _objection(source: Path) -> str:
     """What a controller's run folder says against it, by whichever spelling the file was named."""
     folder = source.parent
     if not (own := folder / "controller.json").exists() or not own.samefile(source):

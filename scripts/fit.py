@@ -11,8 +11,8 @@ from typing import Any
 from cclqr_gym import InfeasibleError, InputError
 from cclqr_gym.core.formatting import numbers, percent
 from cclqr_gym.core.storage import expand_home
+from cclqr_gym.fitting.design.detuning import CertifiedDesign, checked_confidence
 from cclqr_gym.fitting.design.margins import Margins
-from cclqr_gym.fitting.design.softening import Design, checked_confidence
 from cclqr_gym.fitting.pipeline import Fit, fit
 from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--problem",
         required=True,
         metavar="TASK",
-        help="a problem file without A, B and noise, whose readings and inputs name the log's columns",
+        help="a problem file without A, B and noise, whose outputs and inputs name the log's columns",
     )
     parser.add_argument(
         "--delta",
@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="the steps before an input acts; D1,D2 for several inputs (default: from the data)",
     )
-    model.add_argument("--no-memory", action="store_true", help="a plain gain on the readings, whatever the model")
+    model.add_argument("--no-memory", action="store_true", help="a plain gain on the outputs, whatever the model")
     log = parser.add_argument_group("where the log is ambiguous")
     log.add_argument("--time", metavar="COLUMN", help="the time column, or none for evenly spaced rows")
     log.add_argument(
@@ -101,7 +101,7 @@ def _fit_into(folder: OutputFolder, args: argparse.Namespace) -> None:
     designing = {key: getattr(args, key) for key in ("affine", "confidence", "seed")} | {"memory": not args.no_memory}
     settings = _sources(args) | modelling | designing | reading
 
-    def save(design: Design | None) -> None:
+    def save(design: CertifiedDesign | None) -> None:
         with run_folder.replacing(folder, []) as draft:
             run_folder.describe(draft, "fit", settings, fitted.problem)
             run_folder.draw(draft, "fit.png", fitted.figure)
@@ -156,7 +156,7 @@ def _print_fit(fitted: Fit) -> None:
         print(f"target {numbers(problem.output_target, 5)}; operating input {numbers(problem.operating_input, 5)}\n")
 
 
-def _print_design(fitted: Fit, design: Design, folder: Path) -> None:
+def _print_design(fitted: Fit, design: CertifiedDesign, folder: Path) -> None:
     problem = fitted.problem
     print_controller(design.controller, folder)
     rows = zip(problem.labels(), design.risk, design.risk_bound, problem.deltas, strict=True)
@@ -165,9 +165,9 @@ def _print_design(fitted: Fit, design: Design, folder: Path) -> None:
         [[label, *(_risk_text(value, delta) for value in (risk, bound, delta))] for label, risk, bound, delta in rows],
     )
     print(f"\ncost on the fitted plant: {numbers(design.cost, 5)}")
-    if price := design.softening_cost:
-        share = percent(price / max(design.cost - price, price * 1e-6), 3)
-        how = "stiffened" if design.is_stiffened else "softened"
+    if extra := design.softening_cost:
+        share = percent(extra / max(design.cost - extra, extra * 1e-6), 3)
+        how = "stiffened" if design.is_stiffened else "detuned"
         print(f"{how} to stay stable on the other models that the log allows, which costs {share} more")
     print(f"stability margin: {_margins_text(design.margins)}")
 
@@ -184,7 +184,7 @@ def _margins_text(margins: Margins) -> str:
     return f"gain {gains} times the model's, {phase}, Nyquist curve {margins.modulus:.2f} from -1"
 
 
-def _results(fitted: Fit, design: Design) -> dict[str, Any]:
+def _results(fitted: Fit, design: CertifiedDesign) -> dict[str, Any]:
     model, record, test = fitted.model, fitted.model.record, fitted.held_out
     return {
         "cost": design.cost,

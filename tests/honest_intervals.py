@@ -8,7 +8,7 @@ ONE_SIDED = norm.ppf(0.91) / norm.ppf(0.95)
 
 
 def coverage(truth, estimates, low, high, narrowing=1.0):
-    """The share of the runs whose interval, drawn in towards its estimate, holds the truth."""
+    """The share of the runs whose interval, shrunk towards its estimate, holds the truth."""
     low, high = (estimates + narrowing * (end - estimates) for end in (low, high))
     return np.mean((low <= truth) & (truth <= high))
 

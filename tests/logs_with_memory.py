@@ -1,4 +1,4 @@
-"""Small simulated logs of a reading y and an input u, with the plants behind them."""
+"""Small simulated logs of an output y and an input u, with the plants behind them."""
 
 import numpy as np
 from scipy.signal import lfilter

@@ -28,7 +28,7 @@ def real_plant(seed, **changes):
     plant = A, rng.normal(size=(n, m)), weights[:n, :n], weights[n:, n:], rng.uniform(0.1, 1, n)
     keys |= {"C": rng.normal(size=(p, n)), "operating_input": rng.normal(size=m)} | changes
     problem = Problem(*plant, [signal | {"upper": 1e9, "delta": 0.1} for signal in signals], **keys)
-    if time_constant(problem) > 50:  # a sum that the inputs hardly move would outlast the simulations
+    if time_constant(problem) > 50:  # an integrator that the inputs hardly move would outlast the simulations
         problem = problem.replace(integral=None)
     lqg = Controller.from_design(problem)
     values = simulate(problem, lqg, 1000, 20, seed)[1].reshape(2, -1)
@@ -63,7 +63,7 @@ def hard_plant(name):
 
 
 def simulate(problem, controller, steps, copies, seed, load=0.0):
-    """The cost of each step and copy after a burn-in, each constraint's signal, and the readings."""
+    """The cost of each step and copy after a burn-in, each constraint's signal, and the measurements."""
     rng, found = np.random.default_rng(seed), []
     x, state = (
         np.zeros((copies, problem.n)),
@@ -96,5 +96,5 @@ def simulate(problem, controller, steps, copies, seed, load=0.0):
                     else change[:, problem.inputs.index(limit.of)]
                 )
         found.append((cost, signals, y))
-    costs, signals, readings = (np.array(each[-steps:]) for each in zip(*found, strict=True))
-    return costs, signals.swapaxes(0, 1), readings
+    costs, signals, measurements = (np.array(each[-steps:]) for each in zip(*found, strict=True))
+    return costs, signals.swapaxes(0, 1), measurements

@@ -56,7 +56,7 @@ def is_gaussian(estimate: Estimate) -> bool:
 def _noise(estimate: Estimate) -> Array:
     """The residuals of the readings that have more than round-off."""
     model, record = estimate.model, estimate.model.record
-    return model.residuals[:, model.error > ROUND_OFF * (record.spread + np.abs(record.mean) / 10)[: record.p]]
+    return model.residuals[:, model.error > ROUND_OFF * (record.std + np.abs(record.mean) / 10)[: record.p]]
 
 
 def shortest_window(experience: Experience, prior: PriorKnowledge, goal: Goal, least: int, is_exact: bool) -> int:

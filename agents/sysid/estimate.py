@@ -80,7 +80,7 @@ class Estimate:
         is_input = regressors.columns >= record.p
         self._order = np.lexsort((regressors.lags, is_input, is_input & (regressors.lags == 0)))
         columns = regressors.columns[self._order]
-        self._spread, rest = record.spread[columns], np.r_[prior.target, prior.operating_input]
+        self._spread, rest = record.std[columns], np.r_[prior.target, prior.operating_input]
         self._at_rest = (rest - record.mean[columns]) / self._spread
         steps = (record.past(columns, regressors.lags[self._order], rows) - self._at_rest) * self._spread
         after = (record.after(rows) - self._at_rest[: record.p]) * self._spread[: record.p]

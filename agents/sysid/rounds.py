@@ -183,7 +183,7 @@ def _exploration(estimate: Estimate, found: Design, share: float) -> Array:
     """Each input's noise, at an equal part of that share of the cost."""
     plant, loop = estimate.problem.plant, found.loop
     curvature = np.diag(loop.curvature_and_error(plant.Q, plant.R, plant.N)[0])
-    return np.sqrt(share * loop.spread_cost / (plant.m * curvature))
+    return np.sqrt(share * loop.covariance_cost / (plant.m * curvature))
 
 
 def is_trusted(rounds: Rounds, estimate: Estimate, found: Design) -> bool:

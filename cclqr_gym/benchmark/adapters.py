@@ -50,7 +50,7 @@ class Adapter(ABC):
     def predict(
         self, y: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, bool]:
-        """SB3's call, for rows of readings. One reading is repeated for a module, whose own state may have rows."""
+        """SB3's call, for rows of observations. A lone one is repeated for a module, whose own state may have rows."""
         if state is None:
             self.state = None
         rows = list(y) if y.ndim > 1 else [y] * (self._copies if self.is_batched else 1)

@@ -52,8 +52,8 @@ class TaskEnv(ChanceConstrainedLQREnv):
     """`ChanceConstrainedLQR-v0` in the form that stock RL code expects.
 
     ## Spaces
-    The observation is float32, whitened, and clipped to ±10. With sensors or delays it holds the reading, the Kalman
-    filter's prediction and the past inputs, which is all that the best affine controller needs. The action lies
+    The observation is float32, whitened, and clipped to ±10. With sensors or delays it holds the measurement, the
+    Kalman filter's prediction and the past inputs, which is all that the best affine controller needs. The action lies
     within ±1, and corrects a stable but poor controller. `task` has the constants.
 
     ## Reward

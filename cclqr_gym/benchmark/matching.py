@@ -26,7 +26,7 @@ class OtherEnvironment(InputError):
 
 
 def require_match(agent: Any, env: Any) -> tuple[str, ...]:
-    """Refuse other spaces than the agent's own, and a normalisation that is not its own. Doubts are returned."""
+    """Refuse other spaces than the agent's own, and a normalisation that is not its own. Warnings are returned."""
     for name, space in (("observation", observation_space(env)), ("action", action_space(env))):
         if (own := getattr(agent, f"{name}_space", space)) != space:
             raise OtherEnvironment(f"the agent's {name} space is {own}, but the environment's {space}. {AS_TRAINED}")
@@ -84,7 +84,7 @@ def in_plant_units(agent: Any, blueprint: Blueprint) -> Any:
 
 
 def is_plain(blueprint: Blueprint) -> bool:
-    """Whether a trial shows the observations to be the plant's readings, and the actions its inputs."""
+    """Whether a trial shows the observations to be the plant's outputs, and the actions its inputs."""
     (replica,), dynamics = blueprint.replicas(1, np.random.SeedSequence(0)), blueprint.dynamics
     low, high = dynamics.action_bounds()
     if (
@@ -124,5 +124,5 @@ def wrappers_of(model: Any, problem: Problem) -> Blueprint | None:
     else:
         differs = (model.observation_space, model.action_space) != (observations, actions) or was_normalised(model)
     if differs:
-        raise InputError(f"the model was not trained on {problem.name}'s own readings and inputs. {INSTEAD}")
+        raise InputError(f"the model was not trained on {problem.name}'s own outputs and inputs. {INSTEAD}")
     return None

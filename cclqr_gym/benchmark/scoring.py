@@ -86,7 +86,7 @@ def evaluate_agent(agent: Any, env: Any, steps: int = STEPS, seed: int = 0) -> A
 
     Args:
         agent: An SB3 model, a function of one observation, or a torch module of a batch of them. A baseline, or a
-            `Controller` that names the problem's readings, acts on the plant directly.
+            `Controller` that names the problem's outputs, acts on the plant directly.
         env: What the agent was trained on: a task or `ChanceConstrainedLQR-v0`, with its wrappers and any `VecEnv`.
             Its present lam is that of the gap.
         steps: The steps that count, over all copies.

@@ -1,4 +1,4 @@
-"""A task's constants: how a problem's readings, inputs and reward become what stock RL code expects."""
+"""A task's constants: how a problem's outputs, inputs and reward become what stock RL code expects."""
 
 import json
 from dataclasses import dataclass, fields
@@ -28,7 +28,7 @@ DEVIATIONS, LEAST_ROOM = 2.5, 0.1
 
 @dataclass(frozen=True)
 class Task:
-    """With `known` for the reading and then the state of `filter`, in the plant's units:
+    """With `known` for the measurement and then the state of `filter`, in the plant's units:
 
     input = offset - K·known + action_scale·action, for an action within ±1;
     observation = whitening·(known - centre), clipped to ±10;
@@ -96,10 +96,10 @@ def derived_task(problem: Problem, lam: Array, room: float = 1.0) -> Task:
     memory, K = problem.reduction.memory(), base.K @ problem.reduction.estimate
     rest = at_rest(problem.output_target, memory)
     offset = problem.operating_input + K @ rest + base.shift
-    # Where the actions move a state that the noise does not, the base's own spread would be far too small a unit.
+    # Where the actions move a state that the noise does not, the base's standard deviation is far too small a unit.
     loop = closed_loop(problem, Controller(K, offset, filter=memory), ACTION_NOISE**2 * scale @ scale.T)
     assert loop is not None
-    C = loop.plant.reading
+    C = loop.plant.output_matrix
     mean = C @ loop.x
     whitening = whitener(C @ loop.S @ C.T + np.outer(mean, mean))
     shift = REWARD_SIZE * (1 - float(lam @ problem.deltas) / size)

@@ -69,7 +69,7 @@ static inline void {prefix}_init({state} *s)
 {constants("start")}    for (int i = 0; i < {size}; i++) s->z[i] = start[i];
 }}
 
-/* Or start from the present reading y and input u, so that the first step at that reading gives u again. */
+/* Or start from the present measurement y and input u, so that the first step at that measurement gives u again. */
 static inline void {prefix}_init_from({state} *s, const double y[{p}], const double u[{m}])
 {{
 {constants("start_y", "start_u", "start_offset")}    for (int i = 0; i < {size}; i++) {{
@@ -79,7 +79,7 @@ static inline void {prefix}_init_from({state} *s, const double y[{p}], const dou
     }}
 }}
 
-/* The input that the controller wants at the reading y. The memory stays as it is. */
+/* The input that the controller wants at the measurement y. The memory stays as it is. */
 static inline void {prefix}_output(const {state} *s, const double y[{p}], double u[{m}])
 {{
 {_input_law(controller, {"y": p, "s->z": size})}}}
@@ -97,7 +97,7 @@ static inline void {prefix}_advance({state} *s, const double y[{p}], const doubl
 {_handover(controller)}    for (int i = 0; i < {size}; i++) s->z[i] = next[i];
 }}
 
-/* Call once a step with the reading y, and apply u until the next call. A NaN in y gives NaN until the next init. */
+/* Call once a step with the measurement y; apply u until the next call. A NaN in y gives NaN until the next init. */
 static inline void {prefix}_step({state} *s, const double y[{p}], double u[{m}])
 {{
     double wanted[{m}]; /* so that u may be the same array as y */

@@ -15,14 +15,14 @@ def step(x):
 '''
 _WITH_MEMORY = '''
 def init(y=None, u=None):
-    """A state: at rest on the set point or, given the present reading and input, one that goes on from them."""
+    """A state: at rest on the set point or, given the present measurement and input, one that goes on from them."""
     if y is None and u is None:
         return list(START)
     return _sums(START_OFFSET, (START_Y, y), (START_U, u))
 
 
 def output(state, y):
-    """The inputs that the controller wants, in the order of INPUTS, for a reading in the order of OUTPUTS."""
+    """The inputs that the controller wants, in the order of INPUTS, for a measurement in the order of OUTPUTS."""
     u = _sums(OFFSET, (K, [-value for value in list(y) + list(state)]))
     return {result}
 
@@ -33,7 +33,7 @@ def advance(state, y, applied):
 
 
 def step(state, y):
-    """The inputs for this step's reading. The state is advanced in place."""
+    """The inputs for this step's measurement. The state is advanced in place."""
     u = output(state, y)
     advance(state, y, u)
     return u
@@ -43,7 +43,7 @@ def _sums(constant, *terms):
     result = list(constant)
     for matrix, vector in terms:
         if len(vector) != len(matrix[0]):
-            raise ValueError("the controller takes %d readings and %d inputs" % (len(OUTPUTS), len(INPUTS)))
+            raise ValueError("the controller takes %d measurements and %d inputs" % (len(OUTPUTS), len(INPUTS)))
         result = [total + sum(a * b for a, b in zip(row, vector)) for total, row in zip(result, matrix)]
     return result
 '''

@@ -36,7 +36,7 @@ class Dynamics:
         self._drift = plant.target - self.AB @ self.rest
         self._drift[problem.plant.n :] += plant.w_mean[problem.plant.n :]  # the memory's own, which no draw holds
 
-        reduced = problem.reduction.without_sums
+        reduced = problem.reduction.without_integrators
         K = reduced.lqr_gain
         S = lyapunov(reduced.A - reduced.B @ K, reduced.W + np.outer(reduced.w_mean, reduced.w_mean))
         variance = np.trace(S + problem.reduction.error) + np.trace(problem.sensor_noise)

@@ -63,7 +63,7 @@ class ChanceConstrainedLQREnv(AdjustableLam, gym.Env[Array, Array]):
     """A noisy linear plant whose reward is its quadratic cost, with a penalty for each crossing of a limit.
 
     ## Spaces
-    The observation is the reading y, which is the state x unless the problem has sensors. The action is the
+    The observation is the measurement y, which is the state x unless the problem has sensors. The action is the
     input u. Both are in the problem's units. Actions are clipped to the problem's `input_limit`. With none, the
     action space is only a guide and nothing is clipped.
 

@@ -29,7 +29,7 @@ class LinearLaw(NamedTuple):
 
     @classmethod
     def of(cls, controller: Controller) -> "LinearLaw":
-        """A controller's law, on its [reading; memory]."""
+        """A controller's law, on its [measurement; memory]."""
         limits = controller.input_limit
         if limits is None:
             limits = np.outer([-np.inf, np.inf], np.ones(len(controller.K)))
@@ -111,7 +111,7 @@ class NumpyPolicy(BasePolicy):
 
     @abstractmethod
     def act(self, known: Array, deterministic: bool) -> Array:
-        """A row of inputs for each row of [reading, memory]."""
+        """A row of inputs for each row of [measurement, memory]."""
 
     def advance(self, z: Array, y: Array, u: Array) -> Array:
         """The memory after a step."""
@@ -148,9 +148,9 @@ class NumpyPolicy(BasePolicy):
             raise InputError("the observation must be finite, but contains NaN or infinity")
         return x
 
-    def _decide(self, readings: Array, state: Any, episode_start: Any, deterministic: bool) -> tuple[Array, Any]:
-        """The input and the next state, for one reading or for each row of them."""
-        batch, y = readings.shape[:-1], np.atleast_2d(readings)
+    def _decide(self, measurements: Array, state: Any, episode_start: Any, deterministic: bool) -> tuple[Array, Any]:
+        """The input and the next state, for one measurement or for each row of them."""
+        batch, y = measurements.shape[:-1], np.atleast_2d(measurements)
         if (memory := self.filter) is None:
             return self.act(y, deterministic).reshape(*batch, -1), state
         z = memory.resumed(state, episode_start, batch).reshape(len(y), -1)

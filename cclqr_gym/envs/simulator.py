@@ -73,7 +73,7 @@ class Rollout:
         return after
 
     def observed(self, observe: Callable[[Array], Array]) -> "Rollout":
-        """The same steps, with readings in the place of the states."""
+        """The same steps, with measurements in the place of the states."""
         return replace(self, states=observe(self.states), final_states=observe(self.final_states))
 
     def infos(self, t: int, copies: slice = slice(None)) -> list[dict[str, Any]]:
@@ -131,7 +131,7 @@ class Simulator:
         self.bound = max(self.bound, self.dynamics.divergence_bound(self.x[:, which]))
 
     def observations(self) -> Array:
-        """A row of readings for each copy."""
+        """A row of measurements for each copy."""
         return self.dynamics.plant.observe(self.x).T.copy()
 
     def place(self, copy: int, state: Any) -> None:
@@ -153,7 +153,7 @@ class Simulator:
         return self.run(lambda t, x: u, 1)
 
     def run(self, policy: Callable[[int, Array], Array], steps: int) -> Rollout:
-        """`steps` steps, in which `policy(t, y)` gives a column of inputs for each column of readings."""
+        """`steps` steps, in which `policy(t, y)` gives a column of inputs for each column of measurements."""
         dynamics, n = self.dynamics, self.dynamics.n
 
         def one_step(z: Array, costs: Array, w: Array, t: int, last: int) -> int:

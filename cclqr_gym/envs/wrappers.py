@@ -69,7 +69,7 @@ def _stabilising(problem: Problem, lam: Array, gain: ArrayLike | Controller | No
 
 
 class History(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Observe the reading, the `steps` readings before it and the `steps` actions before it, each newest first.
+    """Stack the observation, the `steps` observations before it and the `steps` actions before it, each newest first.
 
     That is a state for a plant with few sensors or late inputs, so stock algorithms can learn on it. After a reset
     the past is the set point on this package's environment, and zero on any other. Actions count as they are clipped.
@@ -78,19 +78,20 @@ class History(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstruct
     def __init__(self, env: gym.Env[Array, Array], steps: int) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, steps=steps)
         gym.Wrapper.__init__(self, env)
-        readings, actions = env.observation_space, env.action_space
-        if not (isinstance(readings, gym.spaces.Box) and isinstance(actions, gym.spaces.Box)):
-            raise InputError(f"History needs Box spaces, but found {readings} and {actions}")
+        observations, actions = env.observation_space, env.action_space
+        if not (isinstance(observations, gym.spaces.Box) and isinstance(actions, gym.spaces.Box)):
+            raise InputError(f"History needs Box spaces, but found {observations} and {actions}")
         steps = check.count("steps", steps, 0, MAX_HISTORY)
         dynamics = env.get_wrapper_attr("dynamics") if env.has_wrapper_attr("dynamics") else None
-        prior = PriorKnowledge.of_spaces(readings, actions)
-        if isinstance(dynamics, Dynamics) and (readings, actions) == make_spaces(dynamics):
+        prior = PriorKnowledge.of_spaces(observations, actions)
+        if isinstance(dynamics, Dynamics) and (observations, actions) == make_spaces(dynamics):
             prior = PriorKnowledge.of(dynamics.problem, dynamics.lam)
         self.filter, self._limit = prior.windowed(steps).window(), prior.input_limit
         free = np.full(steps * actions.low.size, np.inf)
-        low = np.r_[np.tile(np.minimum(readings.low, prior.target.reshape(readings.shape)).ravel(), steps + 1), -free]
-        high = np.r_[np.tile(np.maximum(readings.high, prior.target.reshape(readings.shape)).ravel(), steps + 1), free]
-        self._dtype: Any = np.result_type(readings.dtype, np.float32)
+        target = prior.target.reshape(observations.shape)
+        low = np.r_[np.tile(np.minimum(observations.low, target).ravel(), steps + 1), -free]
+        high = np.r_[np.tile(np.maximum(observations.high, target).ravel(), steps + 1), free]
+        self._dtype: Any = np.result_type(observations.dtype, np.float32)
         self.observation_space = gym.spaces.Box(low.astype(self._dtype), high.astype(self._dtype), dtype=self._dtype)
         self._y = self._z = np.zeros(0)
 

@@ -62,13 +62,13 @@ def poor_loop(problem: Problem, lam: Array, best: ClosedLoop) -> ClosedLoop:
         if lagrangian(loop, lam) >= wanted:
             return loop
         try:
-            softer = loop_of(problem, lqr_gain(plant.A, plant.B, Q, detuning * R, N))
+            detuned = loop_of(problem, lqr_gain(plant.A, plant.B, Q, detuning * R, N))
         except np.linalg.LinAlgError:
             break
-        rates = _decay_rates(softer)
+        rates = _decay_rates(detuned)
         if ((rates < 1 / SLOWEST) & (rates < (1 - UNMOVED) * best_rates)).any():
             break
-        loop = softer
+        loop = detuned
     return _with_offset(problem, lam, loop, wanted)
 
 

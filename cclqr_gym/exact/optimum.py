@@ -18,7 +18,7 @@ from .proof import GAP_TOLERANCE, Goal, Solution
 from .scoring import TOLERANCE, exploration_covariance
 from .search.branching import branch_and_bound
 from .search.dual import Dual
-from .search.gaussian import Design, family, feasible_design, out_of_reach
+from .search.gaussian import PrimalDualPoint, family, feasible_design, out_of_reach
 from .search.parametrizations import Parametrization, RiccatiParametrization
 from .search.true_risk import TrueSearch
 from .signals import Signals
@@ -40,7 +40,7 @@ def solve(
 
     With `affine` it is the best of that wider class. A nonlinear policy may do better than either.
     Inputs are taken to be unlimited. `Solution.score.caveats` says when that matters.
-    With sensors, delays, rates or sums the controller has memory. The weights of `integral` are part of what is
+    With sensors, delays, rates or integrators the controller has memory. The weights of `integral` are part of what is
     minimised, but not of the cost that is reported.
 
     Args:
@@ -58,13 +58,13 @@ def solve(
         raise InputError("give lam or delta, not both")
     problem = load_problem(problem).with_delta(delta)
     require_linear(problem, "the Riccati search")
-    prices = None if lam is None else multipliers(lam, len(problem.constraints))
-    goal = Goal(problem, prices, noise := exploration_covariance(problem, exploration))
+    lagrange = None if lam is None else multipliers(lam, len(problem.constraints))
+    goal = Goal(problem, lagrange, noise := exploration_covariance(problem, exploration))
     with searching(f"the best {'affine' if affine else 'linear'} controller"):
         try:
             if gaussian or isinstance(problem.noise, Gaussian):
                 return _as_gaussian(goal, family(problem, affine, noise), affine)
-            return _by_true_risks(goal, TrueSearch(problem, prices, affine, noise))
+            return _by_true_risks(goal, TrueSearch(problem, lagrange, affine, noise))
         except np.linalg.LinAlgError as error:
             raise InputError(f"{problem.name} is too ill-conditioned to solve ({error}); rescale it") from None
 
@@ -76,7 +76,7 @@ def _as_gaussian(goal: Goal, controllers: Parametrization, affine: bool) -> Solu
         return goal.tested(found.controller(problem), found.lam, -math.inf)
     if goal.lam is not None and isinstance(controllers, RiccatiParametrization):
         point, bound = branch_and_bound(Dual(controllers), goal.lam, found.point, GAP_TOLERANCE / 20)
-        return goal.tested(Design(point, goal.lam).controller(problem), goal.lam, bound)
+        return goal.tested(PrimalDualPoint(point, goal.lam).controller(problem), goal.lam, bound)
     aim, bound = problem.deltas, found.lower_bound()
     for _ in range(RE_AIMS):
         solution = goal.tested(found.controller(problem), found.lam, bound)
@@ -95,13 +95,13 @@ def _by_true_risks(goal: Goal, search: TrueSearch) -> Solution:
     if isinstance(search.family, RiccatiParametrization):
         bound = (dual := Dual(search.family)).cut(dual.lqr, 0 * problem.deltas).level
 
-    def scored(found: Design) -> Solution:
+    def scored(found: PrimalDualPoint) -> Solution:
         return goal.tested(found.controller(problem), found.lam, bound)
 
     return scored(search.design(problem.deltas)) if goal.lam is not None else _on_delta(search, scored)
 
 
-def _on_delta(search: TrueSearch, scored: Callable[[Design], Solution]) -> Solution:
+def _on_delta(search: TrueSearch, scored: Callable[[PrimalDualPoint], Solution]) -> Solution:
     """Search, and aim again for as long as the score, which resolves more than the search, disagrees with it."""
     problem, tried = search.problem, list[Solution]()
     aim = problem.deltas * (1 - 2 * TOLERANCE)

@@ -66,13 +66,13 @@ def exploration_covariance(problem: Problem, exploration: ArrayLike) -> Array:
 
 
 def closed_loop(problem: Problem, controller: Any, exploration: ArrayLike = 0.0) -> ClosedLoop | None:
-    """The true plant closed around a `Controller`, or around a gain on the readings. None if it is unstable."""
+    """The true plant closed around a `Controller`, or around a gain on the outputs. None if it is unstable."""
     memory = getattr(controller, "filter", None)
     if memory is not None and (memory.G.shape[1], memory.H.shape[1]) != (len(problem.outputs), problem.m):
-        sizes = f"{len(problem.outputs)} readings and {problem.m} inputs"
+        sizes = f"{len(problem.outputs)} outputs and {problem.m} inputs"
         raise InputError(f"the controller is not for {problem.name}, which has {sizes}")
     plant = problem.plant.with_filter(memory)
-    K = check.matrix("K", getattr(controller, "K", controller), plant.m, len(plant.reading))
+    K = check.matrix("K", getattr(controller, "K", controller), plant.m, len(plant.output_matrix))
     shift = np.zeros(plant.m)
     if hasattr(controller, "offset"):
         shift = controller.offset - (plant.operating_input + K @ plant.observe(plant.target))
@@ -89,7 +89,7 @@ def stable_loop(plant: Plant, K: Array, shift: Array, exploration: Array) -> Clo
 
 
 def score(problem: ProblemSource, controller: Controller | ArrayLike, *, exploration: ArrayLike = 0.0) -> Score:
-    """The long-run cost and risks of a `Controller`, or of the gain K of u = -Ky on the readings.
+    """The long-run cost and risks of a `Controller`, or of the gain K of u = -Ky on the outputs.
 
     `exploration` is the covariance of Gaussian noise added to the input, as during training.
     """
@@ -177,4 +177,4 @@ def gradient(problem: ProblemSource, K: ArrayLike, lam: ArrayLike, *, exploratio
         if (found := _tail(problem, loop, int(i))) is not None and found.law is not None:
             by_mean[i], by_variance[i], by_gain = found.slopes(found.integral(REACH), loop.signals.r[i])
             by_shape += lam[i] * by_gain
-    return (loop.gradient(1.0, lam * by_mean, lam * by_variance) + by_shape) @ loop.plant.reading.T
+    return (loop.gradient(1.0, lam * by_mean, lam * by_variance) + by_shape) @ loop.plant.output_matrix.T

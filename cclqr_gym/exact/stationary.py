@@ -15,7 +15,7 @@ _CORNERS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 class ClosedLoop:
     """The stationary law of a stable closed loop, about the set point: u = -Kx + shift + exploration.
 
-    `drift` is added to the state at each step. It is how an offset moves what a sum aims at.
+    `drift` is added to the state at each step. It is how an offset moves what an integrator aims at.
     `S` is the state's covariance, if it is known from another loop with this gain.
     """
 
@@ -38,8 +38,8 @@ class ClosedLoop:
         self.u = shift - K @ self.x
         self.steady = np.concatenate([self.x, self.u])
         cross = -2 * np.sum(plant.N.T @ self.S * K)
-        self.spread_cost = float(np.sum(plant.Q * self.S) + np.sum(plant.R * self.U) + cross) + plant.error_cost
-        self.cost = self.spread_cost + float(self.steady @ plant.mean_weight @ self.steady)
+        self.covariance_cost = float(np.sum(plant.Q * self.S) + np.sum(plant.R * self.U) + cross) + plant.error_cost
+        self.cost = self.covariance_cost + float(self.steady @ plant.mean_weight @ self.steady)
         # A signal is of the state or of the input, never of both, so it has no cross term.
         self.mean = signals.q @ self.x + signals.r @ self.u
         variance = np.sum(signals.q @ self.S * signals.q, 1) + np.sum(signals.r @ self.U * signals.r, 1)
@@ -54,9 +54,9 @@ class ClosedLoop:
         """How far round-off may have moved the cost, and each risk. It grows as the loop nears instability."""
         plant, signals, K = self.plant, self.signals, self.K
         size = np.abs(plant.A) + np.abs(plant.B) @ np.abs(K)
-        spread = np.sqrt(np.abs(np.diag(self.S)))
+        std = np.sqrt(np.abs(np.diag(self.S)))
         # What one step rounds off stays for as long as noise would.
-        error = lyapunov(self.closed, np.diag(EPSILON * (size @ spread + spread) ** 2))
+        error = lyapunov(self.closed, np.diag(EPSILON * (size @ std + std) ** 2))
         level = np.abs(self.x) + np.abs(plant.target)
         drift = np.abs(np.linalg.inv(np.eye(plant.n) - self.closed)) @ (EPSILON * size @ level)
         reads = signals.q - signals.r @ K
@@ -89,13 +89,13 @@ class ClosedLoop:
         return Q + self.K.T @ R @ self.K - cross - cross.T
 
     def curvature_and_error(self, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
-        """H = R + B'PB and E = HK - B'PA - N'. The gradient of the spread's cost under the weights is 2ES."""
+        """H = R + B'PB and E = HK - B'PA - N'. The gradient of the covariance's cost under the weights is 2ES."""
         B, K = self.plant.B, self.K
         P = lyapunov(self.closed.T, self.state_weight(Q, R, N))
         return R + B.T @ P @ B, R @ K - B.T @ P @ self.closed - N.T
 
     def weights(self, of_cost: float, of_variance: Array) -> tuple[Array, Array, Array]:
-        """The Q, R and N under which the spread costs of_cost·J + of_variance·variance."""
+        """The Q, R and N under which the covariance costs of_cost·J + of_variance·variance."""
         q, r = self.signals.q, self.signals.r
         return (
             of_cost * self.plant.Q + q.T * of_variance @ q,

@@ -26,17 +26,17 @@ COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 def fit_figure(
     problem: Problem, identification: Identification, log: Log, held_out: HeldOut, correlations: Correlations
 ) -> Figure:
-    """A row for each of the first few readings: held-out predictions, step responses, and the residuals' two tests."""
+    """A row for each of the first few outputs: held-out predictions, step responses, and the residuals' two tests."""
     model = identification.model
-    readings, inputs = problem.outputs[:MAX_PANELS], [literal(name) for name in problem.inputs[:MAX_PANELS]]
-    figure, grid = figures.new_figure(len(readings), 4, size=(4.1, 3.6 if len(readings) == 1 else 2.7))
+    outputs, inputs = problem.outputs[:MAX_PANELS], [literal(name) for name in problem.inputs[:MAX_PANELS]]
+    figure, grid = figures.new_figure(len(outputs), 4, size=(4.1, 3.6 if len(outputs) == 1 else 2.7))
     delays = ", ".join(map(str, model.delay[:MAX_PANELS]))
     more = len(problem.outputs) > MAX_PANELS or problem.m > MAX_PANELS
-    shown = f" (the first {len(readings)} readings and {len(inputs)} inputs)" * more
+    shown = f" (the first {len(outputs)} outputs and {len(inputs)} inputs)" * more
     figure.suptitle(literal(f"{problem.name}: order {model.order}, dead time {delays}{shown}"))
     responses, bands = _step_responses(identification, sizes := _step_sizes(model.record))
     limit, chance = correlations.limit, 2 / np.sqrt(len(model.rows))
-    for i, name in enumerate(readings):
+    for i, name in enumerate(outputs):
         predictions, steps, own, crossed = grid[4 * i : 4 * i + 4]
         predictions.set_ylabel(literal(name))
         _draw_predictions(predictions, log, held_out, i)
@@ -57,34 +57,34 @@ def fit_figure(
 
 
 def _step_sizes(record: Record) -> Array:
-    """Several inputs share axes, so each steps by about its logged deviation."""
-    spread = record.spread[record.p : record.p + record.m]
-    return np.array([float(f"{size:.1g}") for size in spread]) if record.m > 1 else np.ones(1)
+    """Several inputs share axes, so each steps by about its logged standard deviation."""
+    std = record.std[record.p : record.p + record.m]
+    return np.array([float(f"{size:.1g}") for size in std]) if record.m > 1 else np.ones(1)
 
 
 def _step_responses(identification: Identification, sizes: Array) -> tuple[Array, Array]:
-    """The model's, and the edges of the rival's draws."""
+    """The model's, and the edges of the high-order ARX model's draws."""
     model = identification.model
-    rival, steps = identification.rival or model, settling_steps(model)
+    high_order, steps = identification.high_order or model, settling_steps(model)
     with np.errstate(over="ignore", invalid="ignore"):
-        drawn = rival.step_responses(steps, Draws(rival, (1 + BAND) / 2, DRAWS, seed=0).coefficients)
+        drawn = high_order.step_responses(steps, Draws(high_order, (1 + BAND) / 2, DRAWS, seed=0).coefficients)
         edges = np.quantile(drawn[..., :MAX_PANELS, :], [(1 - BAND) / 2, (1 + BAND) / 2], axis=0)
     responses = model.step_responses(steps)[:, :MAX_PANELS] * sizes
     reach = WIDEST * np.abs(responses).max(axis=(0, 2))[:, None]  # draws that run away would flatten all else
     return responses, np.clip(edges * sizes, -reach, reach)
 
 
-def _draw_predictions(axes: Axes, log: Log, test: HeldOut, reading: int) -> None:
+def _draw_predictions(axes: Axes, log: Log, test: HeldOut, output: int) -> None:
     rows = test.rows[:SHOWN_ROWS]
-    axes.plot(rows + 1, log.values[rows, reading], color="0.7", linewidth=3, label="measured")
+    axes.plot(rows + 1, log.values[rows, output], color="0.7", linewidth=3, label="measured")
     for (steps, x), colour in zip(test.predicted.items(), COLOURS, strict=False):
         label = f"{steps} step{'s' * (steps > 1)} ahead"
-        axes.plot(rows + 1, x[:SHOWN_ROWS, reading], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1))
+        axes.plot(rows + 1, x[:SHOWN_ROWS, output], color=colour, linewidth=1, label=label, zorder=4 - (steps > 1))
     title = "Held out"
     if test.error:
         ahead = max(test.error)
         title += (
-            f": {ahead}-step error {test.error[ahead][reading]:.2g} (unchanged: {test.no_change[ahead][reading]:.2g})"
+            f": {ahead}-step error {test.error[ahead][output]:.2g} (unchanged: {test.no_change[ahead][output]:.2g})"
         )
     axes.set_title(title, fontsize="medium")
     axes.locator_params(axis="x", nbins=5)

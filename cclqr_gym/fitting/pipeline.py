@@ -16,7 +16,7 @@ from cclqr_gym.problem.files.task import Task, TaskSource, load_task, whole_step
 from cclqr_gym.tables.logs import SAME_PERIOD, Log, joined, read_log
 from cclqr_gym.tables.times import SECONDS
 
-from .design.softening import Design, design
+from .design.detuning import CertifiedDesign, design
 from .identification.identify import Identification, Structure, identify
 from .identification.model import Model
 from .identification.record import Record
@@ -62,13 +62,13 @@ class Fit:
         seed: int = 0,
         memory: bool = True,
         progress: Progress | None = None,
-    ) -> Design:
+    ) -> CertifiedDesign:
         """A controller that is stable and keeps each delta on the true plant, with the given confidence.
 
-        Without `memory` it is a plain gain on the readings, whatever the plant's order and dead time.
+        Without `memory` it is a plain gain on the outputs, whatever the plant's order and dead time.
 
         Raises:
-            InfeasibleError: The log vouches for no such controller. It says what to record, or to change.
+            InfeasibleError: The log certifies no such controller. It says what to record, or to change.
         """
         with threadpool_limits(1):
             return design(
@@ -95,10 +95,10 @@ def fit(
     """Identify the plant behind a log, or behind several logs of one plant.
 
     Args:
-        log: A file, or a `Log` whose columns are the task's readings, inputs and disturbances in that order.
+        log: A file, or a `Log` whose columns are the task's outputs, inputs and disturbances in that order.
         task: A problem file without A, B and noise, or a mapping with its keys.
         delta: Replaces the task's own deltas.
-        order: The model's states, the readings among them, but not the delay. By default the data decide.
+        order: The model's states, the outputs among them, but not the delay. By default the data decide.
         delay: The steps before an input acts: one number, or one for each. By default the task's, or the data decide.
         progress: Is told what is being worked on, as each stage begins.
         reading: The options of `read_log`.

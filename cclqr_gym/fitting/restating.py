@@ -27,13 +27,13 @@ MAX_NOISE_VALUES = 200_000
 
 
 def fitted_problem(task: Task, outline: Problem, model: Model, drift: Array, notes: list[str]) -> Problem:
-    """The `outline`, which has its set point, on the model's plant. Its states are the readings, then the hidden ones.
+    """The `outline`, which has its set point, on the model's plant. Its states are the outputs, then the hidden ones.
 
-    The hidden states are a filter of the past readings and inputs, so the noise enters the readings alone.
+    The hidden states are a filter of the past outputs and inputs, so the noise enters the outputs alone.
     """
     record, regressors, p, n = model.record, model.regressors, outline.n, model.order
     weights = np.vstack([model.coefficients[:, :-1], np.hstack([regressors.G, regressors.F])])
-    of_taps, more = weights[:, : record.width] / record.spread, n - p
+    of_taps, more = weights[:, : record.width] / record.std, n - p
     gain = task.initial_gain
     if more and gain is not None:
         gain = None

@@ -35,7 +35,7 @@ def set_point(task: Task, model: Model, notes: list[str]) -> tuple[Array, Array,
         )
     elif u is None:
         mean = record.mean[n : n + m]
-        weight, scale = _weight(model), record.spread[n : n + m]
+        weight, scale = _weight(model), record.std[n : n + m]
         u = mean - scale * np.linalg.lstsq(weight @ model.B * scale, weight @ _drift(model, x, mean))[0]
         if not holds(model, x, u):
             x, u = _nearest_steady(task, model, x, None)
@@ -92,7 +92,7 @@ def _nearest_steady(task: Task, model: Model, x: Array, u: Array | None) -> tupl
     """The steady state nearest to x by Q. Moving there changes every controller's cost by one constant."""
     record, n, m = model.record, task.outline.n, task.outline.m
     start = np.r_[x, record.mean[n : n + m] if u is None else u]
-    scale = record.spread[: n + m] * np.r_[np.ones(n), np.full(m, u is None)]
+    scale = record.std[: n + m] * np.r_[np.ones(n), np.full(m, u is None)]
     balance = np.hstack([model.A - np.eye(n), model.B]) * scale / scale[:n, None]
     move = -np.linalg.lstsq(balance, _drift(model, start[:n], start[n:]) / scale[:n])[0]
     if u is None:

@@ -20,7 +20,7 @@ WHOLE = 1e-9  # a delay this near a whole number of steps is one, as 0.3 / 0.1 i
 
 
 def sensors(outputs: Any, C: Any, states: tuple[str, ...]) -> tuple[tuple[str, ...], Array]:
-    """The names of the readings, and C."""
+    """The names of the outputs, and C."""
     if C is not None:
         matrix = check.matrix("C", C, None, len(states))
         check.require_small("C", len(matrix), "rows")
@@ -36,7 +36,7 @@ def sensors(outputs: Any, C: Any, states: tuple[str, ...]) -> tuple[tuple[str, .
     try:
         chosen = [check.choice("state in outputs:", name, states) for name in np.ravel(outputs)]
     except InputError as error:
-        raise InputError(f"{error}. A reading that is not a state needs C") from None
+        raise InputError(f"{error}. An output that is not a state needs C") from None
     names = check.names("outputs", chosen, len(chosen), "y")
     return names, np.eye(len(states))[[states.index(name) for name in names]]
 
@@ -110,16 +110,18 @@ def weights(Q: Any, R: Any, N: Any, rate_weight: Any, n: int, m: int) -> tuple[A
 
 
 def integral_weights(value: Any, outputs: Sequence[str]) -> dict[str, float]:
-    """The weight of each summed reading, in the readings' order."""
+    """The weight of each integrated output, in the outputs' order."""
     if not isinstance(value, Mapping | None):
         example = f"{{{outputs[0]} = 0.01}}"
         raise InputError(
-            f"integral must give a weight for each reading, as in {example}, but found {check.brief(value)}"
+            f"integral must give a weight for each output, as in {example}, but found {check.brief(value)}"
         )
-    table = check.table("integral, which takes the names of readings", value or {}, (), outputs)
+    table = check.table("integral, which takes the names of outputs", value or {}, (), outputs)
     weights = {name: check.number(f"integral.{name}", table[name]) for name in outputs if name in table}
     for name in (name for name, weight in weights.items() if weight <= 0):
-        raise InputError(f"integral.{name} must be positive, but found {weights[name]:g}; leave it out to sum nothing")
+        raise InputError(
+            f"integral.{name} must be positive, but found {weights[name]:g}; leave it out to have no integrator"
+        )
     return weights
 
 

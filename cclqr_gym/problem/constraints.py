@@ -169,7 +169,7 @@ class _NamedConstraint(Constraint):
 
 @public("cclqr_gym.constraints")
 class OutputConstraint(_NamedConstraint):
-    """Limits on the named reading, sensor noise and all."""
+    """Limits on the named output, sensor noise and all."""
 
     key = "output"
 

@@ -29,7 +29,7 @@ LAW = "u = clip(offset - K [y; z]), z' = F z + G y + H u + drift"
 class Controller(check.Frozen):
     """The feedback u = offset - K·[y; z], clipped to `input_limit`, in the problem's own units.
 
-    y is the reading, which `states` names: the whole state, unless the problem has sensors. z is the state of
+    y is the measurement, which `states` names: the whole state, unless the problem has sensors. z is the state of
     `filter`, and is absent for a controller without memory.
     """
 
@@ -46,17 +46,17 @@ class Controller(check.Frozen):
         filter: Filter | Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.K = check.matrix("K", np.atleast_2d(check.array("K", K)), None, None)
-        m, readings = self.K.shape
+        m, p = self.K.shape
         if (memory := as_filter(filter)) is not None:
-            readings = memory.G.shape[1]
-            check.matrix("K", self.K, memory.H.shape[1], readings + memory.size)
+            p = memory.G.shape[1]
+            check.matrix("K", self.K, memory.H.shape[1], p + memory.size)
         self.offset = check.vector("offset", offset, m, repeat=True)
         self.input_limit = input_bounds(input_limit, m)
         if memory is not None and memory.handover is not None:  # which may come from a controller with another law
             law = replace(memory.handover, K=self.K, offset=self.offset, input_limit=self.input_limit)
             memory = memory._with(handover=law)
         self.filter = memory
-        self.states = check.names("states", states, readings, "x" if self.filter is None else "y")
+        self.states = check.names("states", states, p, "x" if self.filter is None else "y")
         self.inputs = check.names("inputs", inputs, m, "u")
         self.dt = None if dt is None else check.number("dt", dt)
         self.time_unit = None if time_unit is None else str(time_unit)
@@ -88,11 +88,11 @@ class Controller(check.Frozen):
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, Array | None]:
-        """The input for a reading, or for each row of readings, and the state for the next call, as in SB3.
+        """The input for a measurement, or for each row of measurements, and the state for the next call, as in SB3.
 
         Without memory the state is None. With it, pass `episode_start=True`, or an `initial_state`, to the first call.
         """
-        y = self._checked_reading(observation)
+        y = self._checked_measurement(observation)
         if self.filter is None:
             return self.law(y), None
         z = self.filter.resumed(state, episode_start, y.shape[:-1])
@@ -105,19 +105,19 @@ class Controller(check.Frozen):
         return u if self.input_limit is None else np.clip(u, *self.input_limit)
 
     def initial_state(self, observation: ArrayLike | None = None, applied: ArrayLike | None = None) -> Array | None:
-        """The state at rest on the set point or, given the present reading and input, one that goes on from them."""
+        """The state at rest on the set point, or one that goes on from the present measurement and input."""
         if (observation is None) != (applied is None):
-            raise InputError("give both the present reading and the present input, or neither")
+            raise InputError("give both the present measurement and the present input, or neither")
         if self.filter is None or observation is None:
             return None if self.filter is None else self.filter.start.copy()
-        y, takeover = self._checked_reading(observation), takeover_map(self.K, self.offset, self.filter)
+        y, takeover = self._checked_measurement(observation), takeover_map(self.K, self.offset, self.filter)
         return np.concatenate([y, self._checked_input(applied, y)], axis=-1) @ takeover[:, :-1].T + takeover[:, -1]
 
     def advance(self, observation: ArrayLike, state: Any, applied: ArrayLike) -> Array | None:
         """The next state when the input that was really applied is not `predict`'s: in manual mode, or limited."""
         if self.filter is None:
             return None
-        y = self._checked_reading(observation)
+        y = self._checked_measurement(observation)
         return self.filter.advance(self.filter.resumed(state, False, y.shape[:-1]), y, self._checked_input(applied, y))
 
     def to_statespace(self) -> Any:
@@ -185,10 +185,10 @@ class Controller(check.Frozen):
         memory = "" if self.filter is None else f", filter of size {self.filter.size}"
         return f"Controller(K={self.K.round(6).tolist()}, offset={self.offset.round(6).tolist()}{memory})"
 
-    def _checked_reading(self, observation: ArrayLike) -> Array:
+    def _checked_measurement(self, observation: ArrayLike) -> Array:
         y = np.asarray(observation, dtype=float)
         if y.shape[-1:] != (len(self.states),):
-            kind = "states" if self.filter is None else "readings"
+            kind = "states" if self.filter is None else "outputs"
             raise InputError(f"the controller takes {len(self.states)} {kind}, but found shape {y.shape}")
         return y
 

@@ -41,19 +41,19 @@ class ProblemData(Frozen):
 
     @property
     def integral(self) -> dict[str, float]:
-        """The weight of each summed reading."""
+        """The weight of each integrated output."""
         return dict(self._integral)
 
     @property
     def output_target(self) -> Array:
-        """The readings at the set point."""
+        """The outputs at the set point."""
         return self.C @ self.target
 
     @cached_property
     def measures_every_state(self) -> bool:
-        """Whether one reading gives the whole state, but for the sensors' noise."""
+        """Whether one measurement gives the whole state, but for the sensors' noise."""
         sizes = np.abs(self.C).max(axis=0)
         if not sizes.all():
             return False
-        scaled = self.C / sizes  # so that the units of neither the states nor the readings decide the rank
+        scaled = self.C / sizes  # so that the units of neither the states nor the outputs decide the rank
         return bool(np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1)[:, None]) == self.n)

@@ -57,13 +57,13 @@ class Problem(ProblemData):
         dt: The length of a step.
         continuous: A, B and noise describe dx/dt, and are to be sampled every dt.
         time_unit: The unit of dt, such as "s". It is only passed on, to reports and exported code.
-        outputs, C: The readings are y = Cx + v. Without C, `outputs` names the measured states; by default all.
+        outputs, C: The outputs are y = Cx + v. Without C, `outputs` names the measured states; by default all.
         sensor_noise: The covariance of the Gaussian v in one sample, which may be singular.
         delay: The steps before an input acts: one number, or one for each. A continuous plant may have a fraction.
         late_B: The part of B that acts a step later still, which is what sampling makes of that fraction.
         N: A cross weight, which adds 2x'Nu to the cost.
         rate_weight: Adds Δu'·rate_weight·Δu, for the input's change since the last step.
-        integral: {reading: weight}. The design sums that reading's error, and prices the sum's variance.
+        integral: {output: weight}. The design integrates that output's error, and weights the integrator's variance.
     """
 
     def __init__(
@@ -145,7 +145,7 @@ class Problem(ProblemData):
         arguments.setdefault("inputs", getattr(system, "input_labels", None))
         if use_outputs:
             if np.any(system.D):
-                raise InputError("the system's D is not zero, but a reading cannot depend on the input that it decides")
+                raise InputError("the system's D is not zero, but an output cannot depend on the input that it decides")
             arguments = {"C": system.C, "outputs": getattr(system, "output_labels", None)} | arguments
         return cls(system.A, system.B, **arguments)
 
@@ -198,10 +198,10 @@ class Problem(ProblemData):
         return self.replace(integral=None) if self._integral else self
 
     def fully_measured(self) -> "Problem":
-        """The problem with a perfect sensor for every state, and for each reading that is limited or summed."""
+        """The problem with a perfect sensor for every state, and for each output that is limited or integrated."""
         named = {c.of for c in self.constraints if isinstance(c, OutputConstraint)} | self._integral.keys()
         rows = [i for i, name in enumerate(self.outputs) if name in named]
-        mark = "state " + "'" * max(name.count("'") for name in self.outputs) + "'"  # which no reading's name has
+        mark = "state " + "'" * max(name.count("'") for name in self.outputs) + "'"  # which no output's name has
         outputs = [*(self.outputs[i] for i in rows), *(mark + name for name in self.states)]
         return self.replace(outputs=outputs, C=np.vstack([self.C[rows], np.eye(self.n)]), sensor_noise=None)
 

@@ -1,4 +1,4 @@
-"""The memory of a controller. A Kalman filter, a window of past values, a delay line and a sum all have this form."""
+"""A controller's memory. A Kalman filter, a window of past values, a delay line and an integrator have this form."""
 
 import warnings
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ HANDOVER_KEYS = ("first", "count", "rate", "pace", "dead_zone", "tolerance", "pu
 class Handover:
     """Where a memory departs from its linear law, so that inputs with room take a load from one at its limit.
 
-    It concerns z from the `first` entry on: `count` shares of a load, a timer, and the sums.
+    It concerns z from the `first` entry on: `count` shares of a load, a timer, and the integrators.
 
     - H pulls the command of a limited input back to it. It is spared that within its `dead_zone` beyond the limit.
     - F lets the shares decay at `rate`, which gives a load back. Only (1 - timer)⁴ of that decay takes place. The timer
@@ -76,7 +76,7 @@ class Handover:
 
 @public("cclqr_gym")
 class Filter(check.Frozen):
-    """z' = Fz + Gy + Hu + drift, for the reading y and the input u that was applied. `start` is z at rest.
+    """z' = Fz + Gy + Hu + drift, for the measurement y and the input u that was applied. `start` is z at rest.
 
     A `handover` departs from that law while an input is at its limit, and for a while after.
     """
@@ -101,7 +101,7 @@ class Filter(check.Frozen):
 
     @classmethod
     def window(cls, steps: int, reading: Array, input: Array) -> "Filter":
-        """The last `steps` readings and then the last `steps` inputs, newest first, from the given values at rest."""
+        """The last `steps` measurements, then the last `steps` inputs, newest first, from the given values at rest."""
         p, m = len(reading), len(input)
         F = scipy.linalg.block_diag(np.eye(steps * p, k=-p), np.eye(steps * m, k=-m))
         start = np.r_[np.tile(reading, steps), np.tile(input, steps)]
@@ -148,9 +148,9 @@ class Filter(check.Frozen):
         super().__setstate__({"handover": None} | state)  # earlier releases had none
 
 
-def at_rest(reading: Array, memory: Filter | None) -> Array:
-    """[y; z] of a controller that rests on the set point `reading`."""
-    return reading if memory is None else np.r_[reading, memory.start]
+def at_rest(output: Array, memory: Filter | None) -> Array:
+    """[y; z] of a controller that rests on the set point `output`."""
+    return output if memory is None else np.r_[output, memory.start]
 
 
 def as_filter(value: Any) -> Filter | None:

@@ -1,7 +1,7 @@
 """A problem restated on a state that is long enough to need no special cases.
 
 Past inputs, an input's last change, the sensors' noise and a controller's memory all become states. Delays, rate
-weights and limits on a reading or a rate are then an ordinary A, B, quadratic cost and limit on the next state.
+weights and limits on an output or a rate are then an ordinary A, B, quadratic cost and limit on the next state.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ class Plant:
     Q: Array
     R: Array
     N: Array
-    C: Array | None  # None if the reading is the whole of s
+    C: Array | None  # None if the output is the whole of s
     W: Array
     w_mean: Array
     sensor_root: Array  # w is the problem's noise on its states, plus this times standard normals
@@ -44,7 +44,7 @@ class Plant:
     # Where s is an estimate, its error adds these to each signal's variance and to the cost, whatever the gain.
     error_variance: Array | float = 0.0
     error_cost: float = 0.0
-    sums: int = 0  # the last states, whose variance has a price and whose mean has none
+    integrators: int = 0  # the last states, whose variance has a cost and whose mean has none
 
     @property
     def n(self) -> int:
@@ -61,9 +61,9 @@ class Plant:
 
     @cached_property
     def mean_weight(self) -> Array:
-        """The matrix that prices a steady [s; u]."""
-        priced = np.r_[np.arange(self.n) < self.n - self.sums, np.ones(self.m)]
-        return np.block([[self.Q, self.N], [self.N.T, self.R]]) * np.outer(priced, priced)
+        """The cost's weight on a steady [s; u]."""
+        counted = np.r_[np.arange(self.n) < self.n - self.integrators, np.ones(self.m)]
+        return np.block([[self.Q, self.N], [self.N.T, self.R]]) * np.outer(counted, counted)
 
     @cached_property
     def cost_root(self) -> Array:
@@ -73,12 +73,12 @@ class Plant:
         return scipy.linalg.block_diag(factor(self.Q).T, factor(self.R).T)
 
     @property
-    def reading(self) -> Array:
+    def output_matrix(self) -> Array:
         """C, also where it is the identity."""
         return np.eye(self.n) if self.C is None else self.C
 
     def observe(self, states: Array) -> Array:
-        """The readings of states whose entries come first."""
+        """The outputs of states whose entries come first."""
         return states if self.C is None else np.tensordot(self.C, states, 1)
 
     def sample(self, noise: Noise, rng: np.random.Generator, count: int) -> Array:
@@ -91,10 +91,10 @@ class Plant:
         return longer
 
     def with_filter(self, memory: Filter | None) -> "Plant":
-        """The plant together with a controller's memory z, and [y; z] for its reading."""
+        """The plant together with a controller's memory z, and [y; z] for its output."""
         if memory is None:
             return self
-        C = self.reading
+        C = self.output_matrix
         drift = memory.advance(memory.start, C @ self.target, self.operating_input) - memory.start
         longer = self.lengthened(np.hstack([memory.G @ C, memory.F]), memory.H, memory.start)
         return replace(longer, C=scipy.linalg.block_diag(C, np.eye(memory.size)), w_mean=np.r_[self.w_mean, drift])
@@ -106,13 +106,13 @@ class Plant:
         P = lyapunov((self.A - self.B @ K).T, self.Q + K.T @ self.R @ K - self.N @ K - K.T @ self.N.T)
         return self.R + self.B.T @ P @ self.B
 
-    def softened(self, weight: Array | None) -> "Plant":
-        """With a further weight on the inputs' spread, which lowers the gain. A steady input costs what it did."""
+    def detuned(self, weight: Array | None) -> "Plant":
+        """With a further weight on the inputs' variance, which lowers the gain. A steady input costs what it did."""
         if weight is None or not weight.any():
             return self
-        softer = replace(self, R=self.R + weight)
-        vars(softer)["mean_weight"] = self.mean_weight
-        return softer
+        detuned = replace(self, R=self.R + weight)
+        vars(detuned)["mean_weight"] = self.mean_weight
+        return detuned
 
     def lengthened(self, A_rows: Array, B_rows: Array, rest: Array) -> "Plant":
         """With further states, which have these rows and these values at rest, and no cost, noise or effect."""
@@ -127,7 +127,7 @@ class Plant:
             B=np.vstack([self.B, B_rows]),
             Q=padded(self.Q, more, more),
             N=padded(self.N, more, 0),
-            C=padded(self.reading, 0, more),
+            C=padded(self.output_matrix, 0, more),
             W=padded(self.W, more, more),
             w_mean=np.r_[self.w_mean, np.zeros(more)],
             sensor_root=padded(self.sensor_root, more, 0),
@@ -137,7 +137,7 @@ class Plant:
 
 
 def augment(problem: ProblemData, noisy: Sequence[int]) -> Plant:
-    """The problem on s = [x; past inputs; changes of inputs; the noise of the `noisy` readings]."""
+    """The problem on s = [x; past inputs; changes of inputs; the noise of the `noisy` outputs]."""
     n, m, noisy = problem.n, problem.m, list(noisy)
     rated = sorted({problem.inputs.index(c.of) for c in problem.constraints if isinstance(c, RateConstraint)})
     needs_last = problem.rate_weight.any(axis=0) | np.isin(range(m), rated)

@@ -14,8 +14,8 @@ from .constraints import RateConstraint
 from .definition import Problem
 from .filter import Filter
 
-SMOOTHING = 3  # further steps of a window, over which noise in the readings averages out
-NO_INTEGRAL = "a learner keeps no sums, so it cannot take integral. Leave that key out, or use solve"
+SMOOTHING = 3  # further steps of a window, over which noise in the measurements averages out
+NO_INTEGRAL = "a learner keeps no integrators, so it cannot take integral. Leave that key out, or use solve"
 MAX_HISTORY = 1000  # a learner's work grows as its square, and would take days
 
 
@@ -23,7 +23,7 @@ MAX_HISTORY = 1000  # a learner's work grows as its square, and would take days
 class PriorKnowledge:
     """The user's own settings, which is all that a learner may know in advance. A, B, C and the noise are absent.
 
-    `target` and `initial_gain` are for what the actor sees: the reading, and then a window of `history` steps.
+    `target` and `initial_gain` are for what the actor sees: the measurement, and then a window of `history` steps.
     `task` is a digest that changes whenever the rewards or the plant do, and `plant` one of what decides the
     risks alone. Both are empty for an environment that is not this package's.
     """
@@ -78,7 +78,7 @@ class PriorKnowledge:
 
     @property
     def output_target(self) -> Array:
-        """The reading at the set point."""
+        """The output at the set point."""
         return self.target[: (len(self.target) - self.history * len(self.operating_input)) // (self.history + 1)]
 
     def windowed(self, history: int) -> "PriorKnowledge":
@@ -91,7 +91,7 @@ class PriorKnowledge:
         return replace(self, target=np.r_[self.target, past], initial_gain=gain, history=history, hidden_state=hidden)
 
     def unwindowed(self) -> "PriorKnowledge":
-        """The same, for an actor that sees only the reading."""
+        """The same, for an actor that sees only the measurement."""
         gain = None if self.initial_gain is None else self.initial_gain[:, : len(self.output_target)]
         hidden = self.hidden_state and self.is_linear
         return replace(self, target=self.output_target, initial_gain=gain, history=0, hidden_state=hidden)

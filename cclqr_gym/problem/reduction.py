@@ -1,7 +1,7 @@
 """Reduce any problem to one whose state is fully measured, and turn a design for that into a controller.
 
 The Kalman filter's estimate is a fully measured plant that the innovations drive, and its error adds a fixed
-variance to each signal and a fixed cost. Past inputs and sums are states that the controller knows exactly.
+variance to each signal and a fixed cost. Past inputs and integrators are states that the controller knows exactly.
 This serves design only: under noise that is not Gaussian the innovations are not independent.
 """
 
@@ -22,45 +22,46 @@ from .plant import Plant, augment
 
 
 class Reduction:
-    """`plant` has the state e = [estimate of x; past inputs; their changes; estimates of sensors' noise; sums].
+    """`plant` has the state e = [estimate of x; past inputs; their changes; estimates of sensors' noise; integrators].
 
     In distances from the set point, e = `estimate`·[y; z]. The memory z has the prediction of x, unless the
-    readings give x exactly, and the past inputs, their changes and the sums.
+    measurements give x exactly, and the past inputs, their changes and the integrators.
     """
 
     def __init__(self, problem: ProblemData) -> None:
         self.n, self.output_target, self.input_limit = problem.n, problem.output_target, problem.input_limit
-        summed = [problem.outputs.index(name) for name in problem.integral]
+        integrated = [problem.outputs.index(name) for name in problem.integral]
         limited = [problem.outputs.index(c.of) for c in problem.constraints if isinstance(c, OutputConstraint)]
         self.exact = not problem.sensor_noise.any() and problem.measures_every_state
-        noisy = [] if self.exact else sorted({*summed, *limited})
-        self.physical = augment(problem, noisy)  # its state is the truth that e estimates, but for the sums
-        self.without_sums, self.error = self.physical, np.zeros_like(self.physical.A)
+        noisy = [] if self.exact else sorted({*integrated, *limited})
+        self.physical = augment(problem, noisy)  # its state is the truth that e estimates, but for the integrators
+        self.without_integrators, self.error = self.physical, np.zeros_like(self.physical.A)
         gain = np.linalg.pinv(problem.C) if self.exact else self._add_filter(problem, noisy)
-        self.plant = self.with_sums(self.without_sums, problem)
+        self.plant = self.with_integrators(self.without_integrators, problem)
 
         n, p, first_noise = problem.n, len(problem.C), self.physical.n - len(noisy)
         self._remembered = np.r_[n if self.exact else 0 : first_noise, self.physical.n : self.plant.n]
-        reading, state = np.split(np.eye(p + self.plant.n), [p])
+        measurement, state = np.split(np.eye(p + self.plant.n), [p])
         prediction = 0 * state[:n] if self.exact else state[:n]
-        x = prediction + gain @ (reading - problem.C @ prediction)
-        parts = x, state[n:first_noise], (reading - problem.C @ x)[noisy], state[self.physical.n :]
+        x = prediction + gain @ (measurement - problem.C @ prediction)
+        parts = x, state[n:first_noise], (measurement - problem.C @ x)[noisy], state[self.physical.n :]
         self.estimate = np.vstack(parts)[:, np.r_[:p, p + self._remembered]]
         self._step = self.plant.A @ self.estimate
-        for row, output in enumerate(summed, self.physical.n):  # a sum is of the reading itself, to the last digit
-            self._step[row] = (reading[output] + state[row])[np.r_[:p, p + self._remembered]]
+        for row, output in enumerate(integrated, self.physical.n):  # of the measurement itself, to the last digit
+            self._step[row] = (measurement[output] + state[row])[np.r_[:p, p + self._remembered]]
 
     @staticmethod
-    def with_sums(plant: Plant, problem: ProblemData) -> Plant:
-        """A plant with the sums that the problem's `integral` asks for, and their weights."""
+    def with_integrators(plant: Plant, problem: ProblemData) -> Plant:
+        """A plant with the integrators that the problem's `integral` asks for, and their weights."""
         if not (count := len(problem.integral)):
             return plant
-        rows = np.hstack([plant.reading[[problem.outputs.index(name) for name in problem.integral]], np.eye(count)])
-        longer = plant.lengthened(rows, np.zeros((count, plant.m)), np.zeros(count))
-        return replace(longer, Q=longer.Q + np.diag(np.r_[np.zeros(plant.n), [*problem.integral.values()]]), sums=count)
+        integrated = plant.output_matrix[[problem.outputs.index(name) for name in problem.integral]]
+        longer = plant.lengthened(np.hstack([integrated, np.eye(count)]), np.zeros((count, plant.m)), np.zeros(count))
+        weights = np.r_[np.zeros(plant.n), [*problem.integral.values()]]
+        return replace(longer, Q=longer.Q + np.diag(weights), integrators=count)
 
     def memory(self, drift: Any = 0.0) -> Filter | None:
-        """The filter that keeps z. `drift` is what an offset adds to e in a step, by moving what the sums aim at."""
+        """The filter that keeps z. `drift` is what an offset adds to e in a step, by moving the integrators' aim."""
         if not len(rows := self._remembered):
             return None
         (G, F), H = np.hsplit(self._step[rows], [len(self.output_target)]), self.plant.B[rows]
@@ -76,7 +77,7 @@ class Reduction:
         if memory is None:
             return gain, offset, None
         gain, memory = _without_idle_states(gain, memory)
-        if self.plant.sums and memory is not None:
+        if self.plant.integrators and memory is not None:
             remedy = anti_windup(self.plant, K)
             gain, memory = remedy.added(gain, offset, memory, self.input_limit)
         return gain, offset, memory
@@ -87,12 +88,12 @@ class Reduction:
         usual = np.diag(lyapunov(problem.A - problem.B @ problem.lqr_gain, problem.noise.w_covariance))
         found = kalman(problem.A, C, problem.noise.w_covariance, problem.sensor_noise, usual)
         known = np.zeros((plant.n - n - len(noisy), 1))
-        # A reading is known, so the error in its noise's estimate cancels the error in the state's.
+        # A measurement is known, so the error in its noise's estimate cancels the error in the state's.
         drives = np.vstack([found.gain, known.repeat(len(C), 1), (np.eye(len(C)) - C @ found.gain)[noisy]])
-        spreads = np.vstack([np.eye(n), known.repeat(n, 1), -C[noisy]])
-        self.error = spreads @ found.error @ spreads.T
+        error_map = np.vstack([np.eye(n), known.repeat(n, 1), -C[noisy]])
+        self.error = error_map @ found.error @ error_map.T
         weights = (constraint.weights(plant.n, plant.m) for constraint in plant.constraints)
-        self.without_sums = replace(
+        self.without_integrators = replace(
             plant,
             W=drives @ found.innovation @ drives.T,
             error_variance=np.array([max(pair[0] @ self.error @ pair[0], 0.0) if pair else 0.0 for pair in weights]),

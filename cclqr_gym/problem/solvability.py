@@ -13,7 +13,7 @@ from .data import ProblemData
 from .plant import Plant
 from .reduction import Reduction
 
-# The loop of a sum that no input can hold keeps a pole this near to 1.
+# The loop of an integrator that no input can hold keeps a pole this near to 1.
 MARGINAL = 1e-9
 
 
@@ -45,19 +45,19 @@ def checked_initial_gain(problem: ProblemData, value: ArrayLike) -> Array:
 
 
 def checked_reduction(problem: ProblemData) -> Reduction:
-    """The reduction, if the sensors allow a filter, and the delays, weights and sums a gain."""
+    """The reduction, if the sensors allow a filter, and the delays, weights and integrators a gain."""
     try:
         reduction = Reduction(problem)
     except np.linalg.LinAlgError:
         if mode := hidden_mode(problem.A.T, problem.C.T):
             raise InputError(f"no sensor sees {_mode_text(problem, mode)}, which does not decay; add one") from None
         raise InputError("the filter's Riccati equation is too ill-conditioned; rescale C and the noise") from None
-    if not _is_stabilised(reduction.without_sums, 0.0):
+    if not _is_stabilised(reduction.without_integrators, 0.0):
         raise InputError("no stable controller is cheapest with these delays and weights; add a little to Q and R")
     if problem.integral and not _is_stabilised(reduction.plant, MARGINAL):
         raise InputError(
-            f"no steady input can hold the integral of {', '.join(map(repr, problem.integral))}: each summed "
-            "reading needs an input of its own that moves it for good. Sum fewer readings, or others"
+            f"no steady input can hold the integral of {', '.join(map(repr, problem.integral))}: each integrated "
+            "output needs an input of its own that moves it for good. Integrate fewer outputs, or others"
         )
     return reduction
 

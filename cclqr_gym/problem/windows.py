@@ -1,4 +1,4 @@
-"""A controller with any memory, as one on a window of past readings and inputs."""
+"""A controller with any memory, as one on a window of past measurements and inputs."""
 
 import numpy as np
 
@@ -13,25 +13,25 @@ LEFT_OUT = 1e-3  # of an input's whole response to a signal, which the window ma
 ROUND_OFF = 1e-10  # a response this much below the input's largest is none
 MAX_NUMBERS = 256  # in a window that nobody asked for; a learner's work grows as their square
 LONGEST = 5000  # steps of the response that are looked at
-SUM = 1e-9  # the distance from 1 of the pole of a sum
+INTEGRATOR = 1e-9  # the distance from 1 of the pole of an integrator
 
 
-def as_window(controller: Controller, reading: Array, input: Array, most: int | None) -> tuple[int, Array, Array]:
+def as_window(controller: Controller, output: Array, input: Array, most: int | None) -> tuple[int, Array, Array]:
     """The fewest steps, up to `most`, with the K and the offset that reproduce the controller on them.
 
     In a steady state the two agree exactly. Raises `InputError` if no window does.
     """
-    p, m, memory = len(reading), len(input), controller.filter
+    p, m, memory = len(output), len(input), controller.filter
     if (len(controller.states), len(controller.K)) != (p, m):
         raise InputError(
-            f"the controller to start from has {len(controller.states)} reading(s) and {len(controller.K)} input(s), "
+            f"the controller to start from has {len(controller.states)} output(s) and {len(controller.K)} input(s), "
             f"but the plant has {p} and {m}"
         )
     if memory is None:
         return 0, controller.K, controller.offset
     direct, of_memory = np.hsplit(controller.K, [p])
-    if (np.abs(np.linalg.eigvals(memory.F - memory.H @ of_memory) - 1) < SUM).any():
-        raise InputError("no window reproduces the controller to start from: it keeps a sum, as integral makes it")
+    if (np.abs(np.linalg.eigvals(memory.F - memory.H @ of_memory) - 1) < INTEGRATOR).any():
+        raise InputError("no window reproduces the controller to start from: it has an integrator, from integral")
     if not is_stable(memory.F):
         raise InputError("no window reproduces the controller to start from: its memory never fades")
     responses, settle = _responses(of_memory, memory), of_memory @ np.linalg.inv(np.eye(memory.size) - memory.F)
@@ -50,11 +50,11 @@ def as_window(controller: Controller, reading: Array, input: Array, most: int | 
 def steady_offset(K: Array, offset: Array, rest: Array, input: Array) -> Array:
     """What u = offset - Kx adds to the operating `input` where x is at `rest`. Round-off counts as nothing."""
     shift = offset - K @ rest - input
-    return np.where(np.abs(shift) > SUM * (np.abs(K) @ np.abs(rest) + np.abs(input)), shift, 0.0)
+    return np.where(np.abs(shift) > INTEGRATOR * (np.abs(K) @ np.abs(rest) + np.abs(input)), shift, 0.0)
 
 
 def _responses(of_memory: Array, memory: Filter) -> Array:
-    """At k, the gain on the reading and the input of k + 1 steps before."""
+    """At k, the gain on the measurement and the input of k + 1 steps before."""
     drives, found = np.hstack([memory.G, memory.H]), []
     for _ in range(LONGEST):
         found.append(of_memory @ drives)

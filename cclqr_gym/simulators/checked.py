@@ -13,7 +13,7 @@ from cclqr_gym.core.formatting import numbers
 from cclqr_gym.core.validation import Array, brief
 from cclqr_gym.problem.files.task import Task
 
-# A reading this far out has diverged. Its square still fits a float32, and the next step is unlikely to overflow.
+# A measurement this far out has diverged. Its square still fits a float32, and the next step is unlikely to overflow.
 DIVERGED = 1e12
 # Where the code is that is not the user's: Python's own, the installed packages, and this one.
 LIBRARIES = (*(Path(sysconfig.get_path(each)) for each in ("stdlib", "purelib", "platlib")), Path(__file__).parents[1])
@@ -47,10 +47,10 @@ def require_no_experiment(task: Task, name: str) -> None:
 
 
 class CheckedSimulator:
-    """An environment as flat readings and inputs. `bounds` are those of its actions, and may be infinite."""
+    """An environment as flat measurements and inputs. `bounds` are those of its actions, and may be infinite."""
 
     def __init__(self, env: Any, task: Task, name: str) -> None:
-        self.env, self.name, self._readings = env, name, task.outline.states
+        self.env, self.name, self._outputs = env, name, task.outline.states
         actions, inputs = getattr(env, "action_space", None), task.outline.inputs
         if not isinstance(actions, gym.spaces.Box) or not np.issubdtype(actions.dtype, np.floating):
             raise SimulatorError(f"the simulator {name} needs a Box of floats as its action_space, but has {actions}")
@@ -71,12 +71,12 @@ class CheckedSimulator:
             raise failure(self.name, "in reset", error) from error
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise SimulatorError(f"the simulator {self.name} must return (observation, info) from reset")
-        return self._reading(result[0], None), result[1]
+        return self._measurement(result[0], None), result[1]
 
     def step(self, u: Array) -> tuple[Array, bool, bool, Any]:
-        """The reading, whether the episode has diverged, whether it has ended, and the info."""
+        """The measurement, whether the episode has diverged, whether it has ended, and the info."""
         if not u.dot(u) < DIVERGED**2:  # the controller has run away, which a saturating plant need not show
-            return np.full(len(self._readings), DIVERGED), True, True, {}
+            return np.full(len(self._outputs), DIVERGED), True, True, {}
         try:
             result = self.env.step(u.astype(self._dtype).reshape(self._shape))
         except (Exception, SystemExit) as error:
@@ -85,27 +85,27 @@ class CheckedSimulator:
             raise SimulatorError(
                 f"the simulator {self.name} must return (observation, reward, terminated, truncated, info) from step"
             )
-        y = self._reading(result[0], u)
+        y = self._measurement(result[0], u)
         diverged = bool(result[2])
         if not y.dot(y) < DIVERGED**2:
             y, diverged = np.clip(y, -DIVERGED, DIVERGED), True
         return y, diverged, diverged or bool(result[3]), result[4]
 
-    def _reading(self, observation: Any, u: Array | None) -> Array:
+    def _measurement(self, observation: Any, u: Array | None) -> Array:
         try:
             y = np.array(observation, dtype=float).ravel()
         except (TypeError, ValueError):
             found = f"{brief(observation)} {_moment(u)}"
             raise SimulatorError(f"the simulator {self.name} returned {found}, which is no array of numbers") from None
-        if len(y) != len(self._readings):
+        if len(y) != len(self._outputs):
             raise SimulatorError(
                 f"the simulator {self.name} returned an observation of shape {np.shape(observation)} {_moment(u)}, "
-                f"but the task has {len(self._readings)} reading(s): {', '.join(self._readings)}"
+                f"but the task has {len(self._outputs)} output(s): {', '.join(self._outputs)}"
             )
         if not np.isfinite(y).all():
             i = int(np.argmin(np.isfinite(y)))
             value = "NaN" if np.isnan(y[i]) else "infinity"
-            raise SimulatorError(f"the simulator {self.name} returned {value} for {self._readings[i]!r} {_moment(u)}")
+            raise SimulatorError(f"the simulator {self.name} returned {value} for {self._outputs[i]!r} {_moment(u)}")
         return y
 
 

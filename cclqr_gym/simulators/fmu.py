@@ -34,7 +34,7 @@ WHOLE = 1e-6  # a ratio of two times that is this near to a whole number is one
 
 
 class FMUEnv(gym.Env[Array, Array]):
-    """The task's inputs and disturbances are held for its `dt`, and then its readings are taken.
+    """The task's inputs and disturbances are held for its `dt`, and then its outputs are read.
 
     Each episode has an instance of its own, since `reset` fails in many FMUs. It is truncated at the task's
     `stop_time`, and terminates where the FMU ends its own run.
@@ -172,7 +172,7 @@ class _Times:
     def __init__(self, task: Task) -> None:
         dt, unit, experiment = task.outline.dt, task.outline.time_unit or "s", task.experiment
         if dt is None:
-            raise SimulatorError("an FMU needs dt in the task: the seconds from one reading to the next")
+            raise SimulatorError("an FMU needs dt in the task: the seconds from one measurement to the next")
         if (unit := UNITS.get(unit.lower(), unit)) not in SECONDS:
             units = ", ".join(SECONDS)
             raise SimulatorError(f"an FMU counts seconds, so time_unit must be one of {units}, not {unit!r}")

@@ -69,7 +69,7 @@ class TaskObjective:
         return PriorKnowledge(*settings, default_history=history, integral=bool(task.integral))
 
     def judge(self, y: Array, before: Array, u: Array, y_next: Array) -> tuple[Array, Array, Array]:
-        """Rewards, costs and violations of steps in columns, from the readings and from this input and the last."""
+        """Rewards, costs and violations of steps in columns, from the measurements and from this input and the last."""
         dynamics, plant = self._dynamics, self._dynamics.plant
         past = plant.target[:, None] + plant.B @ (before - plant.operating_input[:, None])
         costs = dynamics.quadratic_cost(np.vstack([y, past[len(y) :], u]))
@@ -77,7 +77,7 @@ class TaskObjective:
         return dynamics.reward(costs, violations), costs, violations
 
     def state_after(self, before: Array, u: Array, y_next: Array) -> Array:
-        """The state of the outline's plant, which its constraints are on: the reading, and any inputs and changes."""
+        """The state of the outline's plant, which its constraints are on: the outputs, and any inputs and changes."""
         plant, n, rest = self._dynamics.plant, len(y_next), self.outline.operating_input[:, None]
         more = plant.A[n:, n:] @ plant.B[n:] @ (before - rest) + plant.B[n:] @ (u - rest)
         return np.vstack([y_next, plant.target[n:, None] + more])

@@ -55,7 +55,7 @@ class _RunAtRest:
 
 
 def _ends_itself(stretch: Stretch) -> bool:
-    """Whether the simulator terminated, where no reading or input had run away."""
+    """Whether the simulator terminated, where no measurement or input had run away."""
     return stretch.diverged and math.hypot(*stretch.known[-1], *stretch.inputs[-1]) < DIVERGED
 
 
@@ -106,7 +106,7 @@ class SimulatorPool:
         self._streams = generator(seed).spawn(self.copies)
 
     def reset(self, memory: Filter | None = None) -> None:
-        """Start new episodes, in which `memory` is kept beside the readings."""
+        """Start new episodes, in which `memory` is kept beside the measurements."""
         self.memory, outline = memory, self.objective.outline
         self.known = np.empty((self.copies, outline.n + (0 if memory is None else memory.size)))
         self._before = np.empty((self.copies, outline.m))

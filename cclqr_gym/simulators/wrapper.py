@@ -21,7 +21,7 @@ from .objective import HasObjective, TaskObjective
 class TaskReward(HasObjective, gym.Wrapper[Array, Array, Any, Any], gym.utils.RecordConstructorArgs):
     """Give `env` the reward and the `info` of `ChanceConstrainedLQR-v0`, from a task's weights and constraints.
 
-    The observation must hold the task's readings, and the action its inputs, in the task's order. Actions are clipped
+    The observation must hold the task's outputs, and the action its inputs, in the task's order. Actions are clipped
     to the task's `input_limit` and to the action space. An episode that terminates is reported as truncated and
     `diverged`, since with negative rewards an early end would be a prize.
 

@@ -146,16 +146,16 @@ def stamps(text: str, date_order: str | None) -> Array:
     if date_order in DATE_ORDERS or not unclear:
         return first
     second = _each(lambda cell: _seconds(cell.strip(), DATE_ORDERS[1]), text)
-    readings = [first[np.isfinite(first)], second[np.isfinite(second)]]
-    if len(readings[0]) != len(readings[1]) or len(readings[0]) < 2:
-        return first if len(readings[0]) > len(readings[1]) else second
-    steps = [np.median(np.diff(reading)) for reading in readings]
+    candidates = [first[np.isfinite(first)], second[np.isfinite(second)]]
+    if len(candidates[0]) != len(candidates[1]) or len(candidates[0]) < 2:
+        return first if len(candidates[0]) > len(candidates[1]) else second
+    steps = [np.median(np.diff(times)) for times in candidates]
     if date_order != EITHER_ORDER and not math.isclose(steps[0], steps[1], rel_tol=1e-3):
         raise InputError(
-            f"the date {unclear[0].strip()!r} has two readings; give --date-order day-first or month-first"
+            f"the date {unclear[0].strip()!r} can be read in two ways; give --date-order day-first or month-first"
         )
     # Both give the same step. The wrong one jumps by a month at midnight.
-    return first if np.ptp(readings[0]) <= np.ptp(readings[1]) else second
+    return first if np.ptp(candidates[0]) <= np.ptp(candidates[1]) else second
 
 
 def _seconds(cell: str, order: str) -> float:

@@ -17,7 +17,7 @@ def require_match(name: str, controller: Controller, problem: Problem) -> None:
     """Refuse other sizes or another order of the signals, and warn of another period."""
     if (len(controller.K), len(controller.states)) != (problem.m, len(problem.outputs)):
         raise InputError(
-            f"{name} has {len(controller.states)} readings and {len(controller.K)} inputs, unlike {problem.name}; "
+            f"{name} has {len(controller.states)} outputs and {len(controller.K)} inputs, unlike {problem.name}; "
             "name its plant with --problem"
         )
     signals = (

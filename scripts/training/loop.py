@@ -20,14 +20,14 @@ from cclqr_gym.simulators.checked import SimulatorError, SimulatorTimeout
 
 from . import learners
 from .outcome import Outcome, delivered, outcome
-from .painter import Painter
+from .renderer import BackgroundRenderer
 
 
 def train(folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings) -> Any:
     """Fill the folder, and return the learner, or None if it was interrupted."""
-    with Painter(problem) as painter:
+    with BackgroundRenderer(problem) as renderer:
         _import_learners()
-        return _train(folder, problem, settings, painter)
+        return _train(folder, problem, settings, renderer)
 
 
 def _import_learners() -> None:
@@ -41,7 +41,9 @@ def _import_learners() -> None:
             gc.enable()
 
 
-def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings, painter: Painter) -> Any:
+def _train(
+    folder: OutputFolder, problem: Problem | Simulation, settings: learners.Settings, renderer: BackgroundRenderer
+) -> Any:
     from stable_baselines3.common.logger import Logger
 
     from .callbacks import ProgressCallback
@@ -66,7 +68,7 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
         with _Interruptible(), callback.displayed(), threadpool_limits(1):
             model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=False)
             seconds = time.monotonic() - start
-            painter.begin(delivered(problem, model), curves.for_picture())
+            renderer.begin(delivered(problem, model), curves.for_picture())
             folder.write("model.zip", checkpoints.save(folder.path, model, curves.rows))
             found = outcome(problem, settings, model)
             _log_results(model, found.results)
@@ -75,7 +77,7 @@ def _train(folder: OutputFolder, problem: Problem | Simulation, settings: learne
                 folder,
                 found.controller,
                 found.results | {"seconds": seconds},
-                lambda: painter.picture() or _picture(problem, found, curves.for_picture()),
+                lambda: renderer.picture() or _picture(problem, found, curves.for_picture()),
             )
     except SimulatorError as error:
         remedy = "Mend it or allow more time" if isinstance(error, SimulatorTimeout) else "Mend it"

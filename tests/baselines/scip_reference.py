@@ -20,7 +20,7 @@ def simulate(problem, plan, x, w):
 
 
 def objective(problem, lam, plan, x, w):
-    """The mean over scenarios of the plan's quadratic costs and priced violations."""
+    """The mean over scenarios of the plan's quadratic costs and penalised violations."""
     dynamics, states, total = Dynamics(problem, lam), simulate(problem, plan, x, w), 0.0
     for i, u in enumerate(plan):
         inputs = np.tile(u[:, None], len(w))
@@ -40,21 +40,21 @@ def scip_optimum(problem, lam, x, w, reach=300.0):
     plan = cp.Variable((horizon, problem.m))
     moved, total, rules = np.zeros(problem.n), 0.0, []
     for i in range(horizon):
-        # The plan moves all scenarios alike, so the mean cost is that of the mean plus that of the spread.
+        # The plan moves all scenarios alike, so the mean cost is that of the mean plus that of the deviations.
         mean = unplanned[i].mean(axis=1)
-        spread = unplanned[i] - mean[:, None]
-        total += np.sum(spread * (problem.Q @ spread)) / scenarios
+        deviations = unplanned[i] - mean[:, None]
+        total += np.sum(deviations * (problem.Q @ deviations)) / scenarios
         total += cp.quad_form(mean + moved - problem.target, problem.Q)
         total += cp.quad_form(plan[i] - problem.operating_input, problem.R)
         moved = problem.A @ moved + problem.B @ plan[i]
-        for price, constraint in zip(lam, problem.constraints, strict=True):
+        for penalty, constraint in zip(lam, problem.constraints, strict=True):
             q, r = constraint.weights(problem.n, problem.m)
             signal = q @ unplanned[i + 1] + q @ moved + r @ plan[i]
             for sign, limit in ((1, constraint.epsilon), (-1, constraint.lower)):
                 if np.isfinite(limit):
                     violated = cp.Variable(scenarios, boolean=True)
                     rules.append(sign * (signal - limit) <= reach * violated)
-                    total += price * cp.sum(violated) / scenarios
+                    total += penalty * cp.sum(violated) / scenarios
         if problem.input_limit is not None:
             rules += [plan[i] >= problem.input_limit[0], plan[i] <= problem.input_limit[1]]
     program = cp.Problem(cp.Minimize(total), rules)

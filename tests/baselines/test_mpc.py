@@ -94,18 +94,18 @@ def test_the_search_against_every_combination_of_counts():
         G[1] = rng.choice([G[1], G[0], -G[0]])
         G /= np.linalg.norm(G, axis=1, keepdims=True)
         steps = np.sort(rng.normal(size=(4, 3))).round(trial % 3) + rng.normal(-0.3, 0.1, size=(4, 1))
-        price = np.r_[10 ** rng.uniform(-1.5, 1, 3), np.inf if trial % 2 else 1.0]
+        penalty = np.r_[10 ** rng.uniform(-1.5, 1, 3), np.inf if trial % 2 else 1.0]
         ceilings = np.column_stack([steps, np.full(4, 1e3)])
         least = min(
-            least_distance(G, ceilings[range(4), counts]) + np.repeat(price, counts).sum()
-            for counts in itertools.product(*(range(4 if np.isfinite(p) else 1) for p in price))
+            least_distance(G, ceilings[range(4), counts]) + np.repeat(penalty, counts).sum()
+            for counts in itertools.product(*(range(4 if np.isfinite(p) else 1) for p in penalty))
         )
         duals, proven = np.empty((1, 4)), np.empty(1, dtype=bool)
-        search(G @ G.T, steps[None], price, np.full(4, 1e-10), 1000, duals, proven)
+        search(G @ G.T, steps[None], penalty, np.full(4, 1e-10), 1000, duals, proven)
         v = -G.T @ duals[0]
         counts = (steps + 1e-8 < (G @ v)[:, None]).sum(axis=1)
         assert proven[0]
-        assert v @ v / 2 + np.repeat(price, counts).sum() == pytest.approx(least, abs=1e-7)
+        assert v @ v / 2 + np.repeat(penalty, counts).sum() == pytest.approx(least, abs=1e-7)
 
 
 def test_two_steps_against_a_grid():
@@ -121,7 +121,7 @@ def test_two_steps_against_a_grid():
         assert objective(problem, 30, plan, np.array([x]), w) <= grid.min() + 1e-4
 
 
-def test_without_a_price_or_noise_it_is_finite_horizon_lqr():
+def test_without_a_penalty_or_noise_it_is_finite_horizon_lqr():
     problem = load_problem("uav").replace(noise=0.0)
     A, B, Q, R = problem.A, problem.B, problem.Q, problem.R
     P = np.zeros((4, 4))

@@ -69,8 +69,8 @@ def test_the_policy_attains_its_value_in_simulation(kind):
     problem, lam = KINDS[kind](), 1.5 if kind == "two states" else 8
     policy = DynamicProgramming(problem, lam)
     found = evaluate(problem, policy, steps=400_000)
-    doubt = 1.5 * (np.ptp(found.cost_ci) + lam * np.ptp(found.risk_ci)) / 2
-    assert abs(found.cost + lam * found.risk[0] - policy.value) < doubt + policy.error < 0.04 * policy.value
+    error = 1.5 * (np.ptp(found.cost_ci) + lam * np.ptp(found.risk_ci)) / 2
+    assert abs(found.cost + lam * found.risk[0] - policy.value) < error + policy.error < 0.04 * policy.value
     if kind not in ("input limits", "a round limit"):
         assert policy.value <= solve(problem, lam=lam, affine=True).score.lagrangian(lam) + policy.error
 

@@ -190,7 +190,7 @@ def test_what_the_figures_rest_on_is_noted():
 
 
 @pytest.mark.slow
-def test_a_run_that_meets_no_bout_of_violations_does_not_vouch_for_the_gap():
+def test_a_run_that_meets_no_bout_of_violations_does_not_certify_the_gap():
     careless, env = solve("tank", lam=0.005, affine=True).controller, gym.make(BARE, problem="tank", lam=0.025)
     found = min((evaluate_agent(careless, env, 1000, seed) for seed in range(5)), key=lambda each: each.gap)
     truth = score("tank", careless).lagrangian(0.025) / found.optimal_value - 1

@@ -20,14 +20,14 @@ PROBLEM = load_problem("uav").replace(
 )
 CONTROLLER = solve(PROBLEM, lam=50, affine=True).controller
 STEPS = 5000
-READINGS = PROBLEM.output_target + 2 * np.random.default_rng(0).normal(size=(STEPS, 2))
+MEASUREMENTS = PROBLEM.output_target + 2 * np.random.default_rng(0).normal(size=(STEPS, 2))
 MANUAL, RESTART, HELD = range(1000, 1200), 3000, np.array([1.0, -2.0])
 FLAGS = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
 
 
 def run(init, step, advance):
     state, inputs = init(), []
-    for t, y in enumerate(READINGS):
+    for t, y in enumerate(MEASUREMENTS):
         state = init(y, HELD) if t == RESTART else state
         u, state = (HELD, advance(state, y, HELD)) if t in MANUAL else step(state, y)
         inputs.append(np.array(u))
@@ -79,7 +79,7 @@ def test_python(tmp_path):
     module = runpy.run_path(str(tmp_path / "drone.py"))
     found = run(module["init"], lambda z, y: (module["step"](z, y), z), lambda z, y, u: module["advance"](z, y, u) or z)
     np.testing.assert_allclose(found, EXPECTED, atol=1e-9)
-    with pytest.raises(ValueError, match="2 readings"):
+    with pytest.raises(ValueError, match="2 measurements"):
         module["step"](module["init"](), [1.0])
 
 
@@ -119,10 +119,10 @@ def test_code_that_knows_of_the_linear_arrays_alone_removes_a_load(tmp_path):
 
 
 def test_torch():
-    module, y = LinearModule(LinearLaw.of(CONTROLLER), CONTROLLER.filter), torch.tensor(READINGS[: MANUAL[0]])
+    module, y = LinearModule(LinearLaw.of(CONTROLLER), CONTROLLER.filter), torch.tensor(MEASUREMENTS[: MANUAL[0]])
     state = module.initial_state
-    for reading, expected in zip(y, EXPECTED, strict=False):
-        u, state = module(reading, state)
+    for measurement, expected in zip(y, EXPECTED, strict=False):
+        u, state = module(measurement, state)
         np.testing.assert_allclose(u, expected, atol=1e-9)
 
 
@@ -131,7 +131,7 @@ def test_the_manuals_matlab_lines(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "export.md").read_text("utf-8")
     start, step = (block.split("```")[0] for block in page.split("```matlab\n")[2:])
     export(CONTROLLER, tmp_path / "shower.mat")
-    scipy.io.savemat(tmp_path / "run.mat", {"Y": READINGS[RESTART:].T})
+    scipy.io.savemat(tmp_path / "run.mat", {"Y": MEASUREMENTS[RESTART:].T})
     script = f"load run.mat; y = Y(:, 1); u = [1; -2]; U = [];\n{start}"
     script += f"for y = Y\n{step}U(:, end + 1) = u;\nend\nsave -ascii -double u.txt U"
     subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True, check=True)

@@ -174,7 +174,7 @@ def test_lam_can_be_set_on_a_running_environment(scalar):
 def test_every_environment_follows_the_plain_loop_of_a_real_plant(seed):
     problem = real_plant(seed).replace(noise={"covariance": 0, "mean": 0.5}, sensor_noise=0, input_limit=3)
     controller, start = Controller.from_design(real_plant(seed).replace(input_limit=3)), {"state": problem.target}
-    costs, signals, readings = simulate(problem, controller, 8, 1, 0)
+    costs, signals, measurements = simulate(problem, controller, 8, 1, 0)
     violations = [limit.epsilon for limit in problem.constraints] <= signals[:, :, 0].T
     single, vector = (make("ChanceConstrainedLQR-v0", problem=problem, lam=0) for make in (gym.make, gym.make_vec))
     vec = ChanceConstrainedLQRVecEnv(1, problem=problem, lam=0)
@@ -189,7 +189,7 @@ def test_every_environment_follows_the_plain_loop_of_a_real_plant(seed):
             u, state = controller.predict(y, state)
             y, reward, *_, info = env.step(u)
             found.append(np.r_[y.ravel(), -reward, np.ravel((info[0] if env is vec else info)["violations"])])
-        np.testing.assert_allclose(found[4:], np.hstack([readings[:, 0], costs, violations]), atol=1e-8)
+        np.testing.assert_allclose(found[4:], np.hstack([measurements[:, 0], costs, violations]), atol=1e-8)
 
 
 def test_a_limit_on_an_output_tests_the_observation(scalar):

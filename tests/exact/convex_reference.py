@@ -1,6 +1,6 @@
 """Random problems with mixed limits, and their optimum by a cone program that shares no code with `solve`.
 
-On a stable plant, every linear controller is a filter of what the readings would have been without inputs. With a
+On a stable plant, every linear controller is a filter of what the outputs would have been without inputs. With a
 filter of finite length, each signal's response is affine in its taps. The program's controller exists, so its cost
 is an upper bound, and it is near the optimum if the plant is quick.
 """
@@ -50,13 +50,13 @@ class Responses:
     """
 
     def __init__(self, problem):
-        p, n, m, readings = problem, problem.n, problem.m, len(problem.C)
+        p, n, m, outputs = problem, problem.n, problem.m, len(problem.C)
         w, v = np.sqrt(np.diag(p.noise.w_covariance)), np.sqrt(np.diag(p.sensor_noise))
-        free = np.array([np.linalg.matrix_power(p.A, t) @ np.eye(n, n + readings) * np.r_[w, v] for t in range(STEPS)])
+        free = np.array([np.linalg.matrix_power(p.A, t) @ np.eye(n, n + outputs) * np.r_[w, v] for t in range(STEPS)])
         seen = p.C @ free
         seen[0, :, n:] = np.diag(v)
-        u = np.zeros((STEPS, m, n + readings, TAPS * m * readings + 1))
-        for column, (lag, i, j) in enumerate(np.ndindex(TAPS, m, readings)):
+        u = np.zeros((STEPS, m, n + outputs, TAPS * m * outputs + 1))
+        for column, (lag, i, j) in enumerate(np.ndindex(TAPS, m, outputs)):
             u[lag:, i, :, column] = seen[: STEPS - lag, j]
         x = np.zeros((STEPS, n, *u.shape[2:]))
         for t in range(1, STEPS):

@@ -189,7 +189,7 @@ def test_a_set_point_far_beyond_its_limit_against_a_grid(scalar, lam):
     variance = 1 / (1 - (1 - K) ** 2)
     grid = (1 + K**2) * variance + mean**2 + lam * scipy.special.ndtr((mean + 8) / np.sqrt(variance))
     assert solve(problem, lam=lam, affine=True).score.lagrangian(lam) <= grid.min() * (1 + 1e-6)
-    assert solve(problem, lam=lam).local  # a wider spread would lower the risk, and is not searched
+    assert solve(problem, lam=lam).local  # a larger variance would lower the risk, and is not searched
 
 
 def test_what_is_called_exact_is_right_in_rational_arithmetic(scalar):

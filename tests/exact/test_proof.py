@@ -175,7 +175,7 @@ def test_a_long_search_says_where_it_is_and_a_short_one_nothing(caplog, uav, mon
 
 @pytest.mark.parametrize(("count", "limit"), [(1, 1e-3), (2, 0.03), (3, 0.3)])
 def test_a_limit_that_only_a_huge_multiplier_keeps_is_not_called_out_of_reach(count, limit):
-    """Ever softer gains hold integrators with ever smaller inputs, at up to 1e10 times LQR's cost."""
+    """Ever more detuned gains hold integrators with ever smaller inputs, at up to 1e10 times LQR's cost."""
     A, last = np.eye(count) + np.eye(count, k=1), np.eye(count)[-1]
     problem = Problem(A, last, 1, 1, last, {"r": 1, "lower": -limit, "upper": limit, "delta": 0.05})
     found = solve(problem)

@@ -1,4 +1,4 @@
-"""Design and scoring with sensors, delays, further weights and sums."""
+"""Design and scoring with sensors, delays, further weights and integrators."""
 
 import control
 import numpy as np
@@ -113,7 +113,7 @@ def test_noise_with_a_mean_and_another_law(affine):
     assert found.local and agrees(simulate(problem, found.controller, 1000, 100, 0)[0], found.score.cost)
 
 
-def test_the_gradient_of_a_gain_on_the_readings():
+def test_the_gradient_of_a_gain_on_the_outputs():
     problem, K = HEATER.replace(N=[0, 0.2, 0], rate_weight=1), np.array([[0.4]])
     up, down = (score(problem, K + step).lagrangian(5) for step in (1e-6, -1e-6))
     assert gradient(problem, K, 5).item() == pytest.approx((up - down) / 2e-6, rel=1e-6)
@@ -125,7 +125,7 @@ def test_a_fraction_of_a_steps_delay_against_finer_sampling():
             [[0, 1], [-2, -1]], [0, 1], 1, 1, 1, {"r": 1, "upper": 1, "delta": 0.1}, dt=dt, continuous=True, delay=delay
         )
         plant = load_problem(plant.to_dict()).plant
-        return scipy.signal.dlsim((plant.A, plant.B, plant.reading, np.zeros((2, 1)), 1), np.ones(steps))[1]
+        return scipy.signal.dlsim((plant.A, plant.B, plant.output_matrix, np.zeros((2, 1)), 1), np.ones(steps))[1]
 
     np.testing.assert_allclose(step_response(0.4, 1.25, 10), step_response(0.1, 5, 40)[::4], atol=1e-12)
 
@@ -156,8 +156,8 @@ def test_only_what_needs_memory_has_it(uav, tmp_path):
         ({"outputs": ["x", "vy"]}, r"no sensor sees the mode with eigenvalue 1 \(mostly y\)"),
         ({"integral": {"vx": 1}}, "no steady input can hold the integral of 'vx'"),
         ({"integral": {"x": 1, "y": 1, "vy": 1}}, "no steady input can hold"),
-        (POSITIONS | {"integral": {"vx": 1}}, "names of readings"),
-        ({"integral": ["x"]}, "a weight for each reading"),
+        (POSITIONS | {"integral": {"vx": 1}}, "names of outputs"),
+        ({"integral": ["x"]}, "a weight for each output"),
         ({"N": 3 * np.eye(4, 2)}, "N makes the weights indefinite"),
         ({"delay": 201}, "the limits are 200"),
         ({"delay": 0.5}, "unless the plant is continuous"),

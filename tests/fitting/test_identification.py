@@ -25,7 +25,8 @@ def record_of(values, p=1, m=1):
 def step_response(problem, steps):
     plant = problem.plant
     one = [
-        dlsim((plant.A, B[:, None], plant.reading, 0 * plant.reading[:, :1], 1), np.ones(steps))[1] for B in plant.B.T
+        dlsim((plant.A, B[:, None], plant.output_matrix, 0 * plant.output_matrix[:, :1], 1), np.ones(steps))[1]
+        for B in plant.B.T
     ]
     return np.stack(one, axis=-1)
 
@@ -150,8 +151,8 @@ def test_the_held_out_errors_are_those_of_a_simulation():
     for last in range(cut, 990):
         guessed = replace(model.record, values=scaled.copy(), starts=np.arange(999))
         for t in range(last, last + 10):
-            guessed.values[t + 1, 0] -= model.errors(guessed.first(t + 1))[-1, 0] / guessed.spread[0]
-        misses.append((guessed.values[last + 10, 0] - scaled[last + 10, 0]) * guessed.spread[0])
+            guessed.values[t + 1, 0] -= model.errors(guessed.first(t + 1))[-1, 0] / guessed.std[0]
+        misses.append((guessed.values[last + 10, 0] - scaled[last + 10, 0]) * guessed.std[0])
     assert len(model.regressors.F) and result.held_out.error[10] == pytest.approx(np.sqrt(np.mean(np.square(misses))))
 
 
@@ -192,9 +193,9 @@ def test_a_dead_time_is_told_from_no_effect_and_from_a_shifted_column():
 def test_feedback_within_a_row_is_not_taken_for_a_shifted_column(delay):
     rng, y, total, late, values = np.random.default_rng(0), 0.0, 0.0, [0.0] * delay, []
     for wanted in np.repeat(rng.choice([-2, 2], 14), 300):
-        error = wanted - (reading := y + rng.normal(0, 0.05))
+        error = wanted - (output := y + rng.normal(0, 0.05))
         late.append(0.6 * error + (total := total + 0.03 * error))
-        values.append((reading, late[-1]))
+        values.append((output, late[-1]))
         y = 0.95 * y + 0.1 * late.pop(0) + rng.normal(0, 0.15)
     assert not warned(fitted(np.array(values)), "same row")
 

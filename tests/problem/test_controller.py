@@ -1,4 +1,4 @@
-"""A controller with memory in service: taking over, saturating, meeting a load and a bad reading."""
+"""A controller with memory in service: taking over, saturating, meeting a load and a bad measurement."""
 
 import control
 import numpy as np
@@ -35,7 +35,7 @@ def test_it_starts_at_rest_and_takes_over_without_a_bump(seed):
     np.testing.assert_allclose(controller.predict(y, controller.initial_state(y, manual))[0], manual, atol=1e-7)
 
 
-def test_with_a_sum_it_holds_a_manual_input_that_holds_the_set_point():
+def test_with_an_integrator_it_holds_a_manual_input_that_holds_the_set_point():
     controller, y = solve(SHOWER).controller, SHOWER.output_target
     state = controller.initial_state(y, [9.0])
     for _ in range(200):
@@ -44,7 +44,7 @@ def test_with_a_sum_it_holds_a_manual_input_that_holds_the_set_point():
 
 
 @pytest.mark.parametrize("manual", [None, [2.0]])
-def test_a_sum_does_not_wind_up(manual):
+def test_an_integrator_does_not_wind_up(manual):
     controller, cold = solve(SHOWER).controller, SHOWER.output_target - 5
     state, states = controller.initial_state(), []
     for _ in range(3000):
@@ -72,7 +72,7 @@ def test_an_unknown_load_moves_neither_the_mean_nor_the_risk(affine):
     assert simulate(problem, without, 500, 10, 0, [0, -0.3, 0])[1].mean() < 37.95
 
 
-def test_the_set_point_moves_with_the_readings_origin():
+def test_the_set_point_moves_with_the_outputs_origin():
     controller = solve(SHOWER).controller
 
     class Warmer:
@@ -105,7 +105,7 @@ def test_mpc_rejects_a_load_and_does_not_wind_up():
     state = policy.filter.start
     for _ in range(300):
         u, state = policy.predict(SHOWER.output_target - 20, state)
-    assert u == pytest.approx(10.5) and abs(state[-1]) < 200  # unchecked, the sum would be 6,000
+    assert u == pytest.approx(10.5) and abs(state[-1]) < 200  # unchecked, the integrator would be 6,000
 
 
 @pytest.mark.filterwarnings("ignore::cclqr_gym.InputWarning")
@@ -154,7 +154,7 @@ def test_its_file(tmp_path):
         Controller.load(path)
 
 
-def test_a_takeover_without_a_sum_is_gentler_than_a_plain_switch_even_if_it_is_delayed():
+def test_a_takeover_without_an_integrator_is_gentler_than_a_plain_switch_even_if_it_is_delayed():
     controller, y = solve("shower").controller, np.array([35.55])
     tracked = controller.initial_state()
     for _ in range(1000):

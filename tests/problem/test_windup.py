@@ -63,17 +63,17 @@ def test_within_the_limits_nothing_changes():
 def test_random_plants_whose_busiest_input_has_half_the_room_that_it_wants(seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 4), rng.integers(2, 4)
-    sums, A = 1 + (m == 3 and n > 1 and seed % 2), rng.normal(size=(n, n))
+    integrators, A = 1 + (m == 3 and n > 1 and seed % 2), rng.normal(size=(n, n))
     A, B = A * rng.uniform(0.5, 0.95) / spectral_radius(A), rng.normal(size=(n, m))
-    weights = {f"x{i + 1}": 10 ** rng.uniform(-2, -0.5) for i in range(sums)}
+    weights = {f"x{i + 1}": 10 ** rng.uniform(-2, -0.5) for i in range(integrators)}
     problem = Problem(A, B, 1, 10 ** rng.uniform(-1, 0.5, m), 1e-4, LIMIT | {"q": np.eye(n)[0]}, integral=weights)
     loads = np.tile(rng.normal(size=n), (2000, 1))
     wanted = np.abs(run(problem, Controller.from_design(problem), loads[:600])[1][-1, 0])
     problem = problem.replace(input_limit=np.where(wanted == wanted.max(), wanted / 2, 1e3))
-    assert np.abs(run(problem, Controller.from_design(problem), loads)[0][-200:, 0, :sums]).max() < 1e-3
+    assert np.abs(run(problem, Controller.from_design(problem), loads)[0][-200:, 0, :integrators]).max() < 1e-3
 
 
-def test_two_sums_that_one_free_input_cannot_both_serve_do_not_wind_up():
+def test_two_integrators_that_one_free_input_cannot_both_serve_do_not_wind_up():
     limit = LIMIT | {"q": [1, 0]}
     problem = Problem(0.8 * np.eye(2), [[1, 0.3], [0.4, 1]], 1, 1, 0.01, limit, integral={"x1": 0.1, "x2": 0.1})
     problem = problem.replace(input_limit=[1, 100])

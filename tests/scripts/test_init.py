@@ -66,11 +66,11 @@ def test_a_kalman_filter_becomes_a_window_that_is_tested(cclqr, saved, sensed):
 
 
 def test_where_no_window_will_do_it_is_refused(cclqr, saved, scalar, sensed):
-    cclqr("solve", "--problem", saved(scalar.replace(A=0.9, integral={"x1": 0.1})), "--out", "summing")
-    status, _, errors = cclqr("train", "--problem", saved(scalar), "--init", "summing")
-    assert status == 2 and "keeps a sum" in errors
+    cclqr("solve", "--problem", saved(scalar.replace(A=0.9, integral={"x1": 0.1})), "--out", "integrating")
+    status, _, errors = cclqr("train", "--problem", saved(scalar), "--init", "integrating")
+    assert status == 2 and "has an integrator" in errors
     cclqr("solve", "--problem", saved(sensed), "--delta", "15%", "--out", "solved")
     status, _, errors = cclqr("train", "--problem", saved(sensed), "--init", "solved", "--history", 1)
     assert status == 2 and "but the history is 1" in errors
-    assert "2 readings" in cclqr("train", "--init", "solved")[2] and cclqr("train", "--init", "none")[0] == 2
+    assert "2 outputs" in cclqr("train", "--init", "solved")[2] and cclqr("train", "--init", "none")[0] == 2
     assert not Path("runs").exists()

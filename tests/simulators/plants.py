@@ -23,11 +23,11 @@ class Plain(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.x, self.age = 0.0, 0
-        return self.reading(), {}
+        return self.observation(), {}
 
     def step(self, action):
         self.x, self.age, self.total = self.following(float(action[0])) + self.noise(), self.age + 1, self.total + 1
-        return self.reading(), 123.0, self.has_failed(), self.is_over(), {"age": self.age}
+        return self.observation(), 123.0, self.has_failed(), self.is_over(), {"age": self.age}
 
     def following(self, u):
         return self.x + u
@@ -35,7 +35,7 @@ class Plain(gym.Env):
     def noise(self):
         return self.np_random.standard_normal()
 
-    def reading(self):
+    def observation(self):
         return np.array([self.x], np.float32)
 
     def has_failed(self):
@@ -60,7 +60,7 @@ class Leaking(Plain):
 
 
 class Lagging(Plain):
-    """Its input arrives a step late, which the reading does not show."""
+    """Its input arrives a step late, which the measurement does not show."""
 
     def following(self, u):
         late, self.late = self.late if self.age else 0.0, u
@@ -199,7 +199,7 @@ class Undefined(Plain):
 
 
 class Wide(Plain):
-    def reading(self):
+    def observation(self):
         return np.zeros(3)
 
 

@@ -18,7 +18,7 @@ from cclqr_gym.wrappers import TaskReward
 
 pytestmark = pytest.mark.slow
 GAIN = 0.6
-# Of `Loaded` under that gain: the loop's own spread, and that of its mean from one episode to the next.
+# Of `Loaded` under that gain: the loop's own standard deviation, and that of its mean from one episode to the next.
 RISK = scipy.special.ndtr(-2 / np.sqrt(1 / (1 - (1 - GAIN) ** 2) + (0.4 / GAIN) ** 2))
 
 

@@ -34,7 +34,7 @@ def test_train_evaluate_and_export(on, cclqr, scalar):
     assert results()["verdict"]["met"] and results()["steps"] < 1.02 * 6e4 and results()["check_steps"] > 0
 
     cclqr("solve", "--problem", "uav", "--out", "uav")
-    assert "has 4 readings and 2 inputs" in on("Plain", "evaluate", "uav")[2]
+    assert "has 4 outputs and 2 inputs" in on("Plain", "evaluate", "uav")[2]
     assert "needs a model" in on("Plain", "evaluate", "lqr")[2]
     (found,), exact = (
         json.loads(on("Plain", "evaluate", "run", "--json", "--steps", "5e4")[1]),

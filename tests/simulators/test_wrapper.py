@@ -64,7 +64,7 @@ def test_the_action_space_limits_the_inputs_as_the_task_does():
     ("plant", "message"),
     [
         (plants.Undefined, r"Undefined returned NaN for 'x' in a step with the input 0"),
-        (plants.Wide, r"Wide returned an observation of shape \(3,\) in reset, but the task has 1 reading\(s\): x"),
+        (plants.Wide, r"Wide returned an observation of shape \(3,\) in reset, but the task has 1 output\(s\): x"),
         (plants.Old, r"must return \(observation, reward, terminated, truncated, info\)"),
         (lambda: gym.make("CartPole-v1"), "needs a Box of floats"),
         (lambda: gym.make(ID), r"actions of shape \(2,\), but the task has 1 input"),

@@ -60,7 +60,7 @@ class PolicyIteration:
     def decide(self, states: Array) -> Array:
         """The inputs between the points.
 
-        The policy can jump, as where a violation becomes worth its price, and halfway is then worse than either
+        The policy can jump, as where a violation becomes worth its penalty, and halfway is then worse than either
         side. So the interpolated departure has to compete with those of the points around.
         """
         between = np.array([self.grid.interpolate(each, states) for each in self._departures])

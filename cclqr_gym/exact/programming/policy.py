@@ -40,7 +40,7 @@ class BestPolicy:
     risk: Array
 
     def law(self, known: Array) -> Array:
-        """A row of inputs for each row of [reading; memory]."""
+        """A row of inputs for each row of [measurement; memory]."""
         problem = self.iteration.problem
         rest = at_rest(problem.output_target, self.filter)
         return self.iteration.decide(problem.reduction.estimate @ (known - rest).T).T + problem.operating_input
@@ -48,7 +48,7 @@ class BestPolicy:
     def predict(
         self, observation: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, Array | None]:
-        """SB3's call, for rows of readings."""
+        """SB3's call, for rows of observations."""
         if self.filter is None:
             return self.law(observation), None
         z = self.filter.resumed(state, episode_start, observation.shape[:-1])
@@ -68,7 +68,7 @@ def _why_unsolvable(problem: Problem) -> str:
         has = f"has {n}{past}" if problem.reduction.exact else "has states that its sensors do not give exactly"
         return f"dynamic programming takes one or two states, all measured, but {problem.name} {has}"
     if problem.integral:
-        return "dynamic programming keeps no sums, so it cannot take integral"
+        return "dynamic programming keeps no integrators, so it cannot take integral"
     if not problem.noise.w_covariance.any():
         return f"dynamic programming needs noise, but {problem.name} has none"
     plant = problem.plant

@@ -1,9 +1,9 @@
 """A lower bound on cost + lam·risk under Gaussian noise, by branch and bound over the signals' standard deviations.
 
-That sum is not convex, and has several minima. But the cost lies above every `Cut`. And for any price w on a limit's
-distance d from the mean, its penalty lam·Φ(-d/s) is at least the least of lam·Φ(-z) + w·s·z over z, less w·d. With one
-cut and one price for each limit, the least over the steady state has a closed form. It is concave in the standard
-deviations s, so over a box it is least at a corner.
+That sum is not convex, and has several minima. But the cost lies above every `Cut`. And for any multiplier w on a
+limit's distance d from the mean, its penalty lam·Φ(-d/s) is at least the least of lam·Φ(-z) + w·s·z over z, less w·d.
+With one cut and one multiplier for each limit, the least over the steady state has a closed form. It is concave in the
+standard deviations s, so over a box it is least at a corner.
 """
 
 import itertools
@@ -18,27 +18,27 @@ from cclqr_gym.exact.progress import report
 from .dual import Ceiling, Dual
 from .point import Point
 
-# The work grows as a power of the number of limits that have a price. These end it within seconds on a small plant.
-MAX_PRICED, MAX_BOXES, MAX_CUTS = 6, 50_000, 300
+# The work grows as a power of the number of penalised limits. These end it within seconds on a small plant.
+MAX_PENALISED, MAX_BOXES, MAX_CUTS = 6, 50_000, 300
 NEWTON_STEPS, STEP_SIZES = 30, 0.5 ** np.arange(-2, 34, 2)
 
 
 class _Penalties:
-    """The least of the steady state's cost plus lam·risk, for rows of the priced signals' standard deviations.
+    """The least of the steady state's cost plus lam·risk, for rows of the penalised signals' standard deviations.
 
     Each finite limit is a tail. In a controller that costs no more than LQR plus `room`, no tail has a z below `least`.
     """
 
     def __init__(self, dual: Dual, lam: Array, room: float) -> None:
-        loop, priced, self.weight = dual.lqr.loop, np.flatnonzero(lam), dual.controllers.cost_scale
-        distances = np.array([loop.signals.upper - loop.mean, loop.mean - loop.signals.lower])[:, priced]
+        loop, penalised, self.weight = dual.lqr.loop, np.flatnonzero(lam), dual.controllers.cost_scale
+        distances = np.array([loop.signals.upper - loop.mean, loop.mean - loop.signals.lower])[:, penalised]
         side, self.signal = np.nonzero(np.isfinite(distances))
         self.distance = distances[side, self.signal]
-        self.moves = (2 * side - 1)[:, None] * dual.moves[priced[self.signal]]
-        self.log_lam = np.log(lam[priced[self.signal]])
+        self.moves = (2 * side - 1)[:, None] * dual.moves[penalised[self.signal]]
+        self.log_lam = np.log(lam[penalised[self.signal]])
         self.least = -scipy.special.ndtri_exp(math.log(room) - self.log_lam)
         farthest = self.distance + np.linalg.norm(self.moves, axis=1) * math.sqrt(room / self.weight)
-        self.widest = np.array([(farthest / self.least)[self.signal == i].min() for i in range(len(priced))])
+        self.widest = np.array([(farthest / self.least)[self.signal == i].min() for i in range(len(penalised))])
 
     def best_moves(self, std: Array, start: Array, tolerance: float) -> Array:
         """By Newton's method on each row. Any moves give a true bound, and the best give the highest."""
@@ -60,14 +60,14 @@ class _Penalties:
         return move
 
     def bound(self, centre: Array, move: Array, std: Array) -> Array:
-        """At `std`, which may have further axes in front, by the prices that suit the `centre` and the `move`."""
+        """At `std`, which may have further axes in front, by the multipliers that suit the `centre` and the `move`."""
         inverse = 1 / centre[:, self.signal]
-        prices = self._tangents(self._z(move, inverse))[2] * inverse
-        slope = prices * std[..., self.signal]
+        multipliers = self._tangents(self._z(move, inverse))[2] * inverse
+        slope = multipliers * std[..., self.signal]
         squares = 2 * (self.log_lam - np.log(np.maximum(slope, 1e-300) * math.sqrt(2 * math.pi)))
         touch, height, _ = self._tangents(np.sqrt(squares.clip(0)))
-        of_move = np.sum((prices @ self.moves) ** 2, axis=-1) / (4 * self.weight)
-        return np.sum(height + slope * touch - prices * self.distance, axis=-1) - of_move
+        of_move = np.sum((multipliers @ self.moves) ** 2, axis=-1) / (4 * self.weight)
+        return np.sum(height + slope * touch - multipliers * self.distance, axis=-1) - of_move
 
     def _z(self, move: Array, inverse: Array) -> Array:
         return (self.distance + move @ self.moves.T) * inverse
@@ -93,9 +93,9 @@ class _Search:
     def best_cuts(self, std: Array, penalty: Array | float) -> tuple[Array, Array]:
         """For each box, the cut whose sum with the `penalty` is highest at its worst point, and that sum.
 
-        `std` has the priced signals' standard deviations, as points × boxes × signals.
+        `std` has the penalised signals' standard deviations, as points × boxes × signals.
         """
-        sums = np.array([(cut.level - std @ cut.prices[self._lam > 0] + penalty).min(axis=0) for cut in self.cuts])
+        sums = np.array([(cut.level - std @ cut.multipliers[self._lam > 0] + penalty).min(axis=0) for cut in self.cuts])
         return sums.argmax(axis=0), sums.max(axis=0)
 
     def settle(self, std: Array, move: Array, penalty: Array) -> bool:
@@ -129,7 +129,7 @@ def branch_and_bound(dual: Dual, lam: Array, start: Point, tolerance: float) -> 
     search, count = _Search(dual, lam, start, tolerance), int(np.count_nonzero(lam))
     bound = search.cuts[0].level
     # Where giving a limit up might pay, its mean may lie beyond it, and the tangents are no bounds there.
-    if not (0 < count <= MAX_PRICED and 0 < search.target - bound < lam[lam > 0].min() / 2):
+    if not (0 < count <= MAX_PENALISED and 0 < search.target - bound < lam[lam > 0].min() / 2):
         return start, bound
     penalties = _Penalties(dual, lam, search.target - bound)
     low, high = np.sqrt(dual.floors[lam > 0])[None], penalties.widest[None]
@@ -150,8 +150,9 @@ def branch_and_bound(dual: Dual, lam: Array, start: Point, tolerance: float) -> 
         bound = max(bound, float(values.min()))
         # Each box is split across the side that loses most, under the cut that is highest at its centre.
         sides = np.concatenate([np.where(axes, low, centre), np.where(axes, high, centre)])
-        prices = np.array([cut.prices[lam > 0] for cut in search.cuts])[search.best_cuts(centre[None], 0.0)[0]]
-        at_sides = penalties.bound(centre, move, sides) - np.sum(prices * sides, axis=2)
+        highest = search.best_cuts(centre[None], 0.0)[0]
+        multipliers = np.array([cut.multipliers[lam > 0] for cut in search.cuts])[highest]
+        at_sides = penalties.bound(centre, move, sides) - np.sum(multipliers * sides, axis=2)
         is_split = axes[at_sides.argmin(axis=0) % count, 0]
         low = np.concatenate([low[is_open], np.where(is_split, centre, low)[is_open]])
         high = np.concatenate([np.where(is_split, centre, high)[is_open], high[is_open]])

@@ -24,7 +24,7 @@ from .sqp import SQP
 
 
 @dataclass(frozen=True)
-class Design:
+class PrimalDualPoint:
     """Where a search ended on the problem's reduction, with the multipliers.
 
     `lower_bound` computes one for the deltas. `is_infeasible` says that the dual showed them to be out of reach.
@@ -41,15 +41,15 @@ class Design:
 
 
 def riccati_design(
-    problem: Problem, lam: Array | None, deltas: Array, affine: bool, noise: Array, softening: Array | None = None
-) -> Design:
-    """The optimum for the problem's reduction, with any further weight, `softening`, on the inputs' spread."""
-    return feasible_design(problem, family(problem, affine, noise, softening), lam, deltas, affine)
+    problem: Problem, lam: Array | None, deltas: Array, affine: bool, noise: Array, detuning: Array | None = None
+) -> PrimalDualPoint:
+    """The optimum for the problem's reduction, with any further weight, `detuning`, on the inputs' variance."""
+    return feasible_design(problem, family(problem, affine, noise, detuning), lam, deltas, affine)
 
 
 def feasible_design(
     problem: Problem, controllers: Parametrization, lam: Array | None, deltas: Array, affine: bool
-) -> Design:
+) -> PrimalDualPoint:
     """The best of the controllers. Raises `InfeasibleError` if none is found that keeps the deltas."""
     found = searched(controllers, lam, deltas)
     if lam is None and not (found.point.risk <= deltas * (1 + 1e-12)).all():
@@ -57,34 +57,34 @@ def feasible_design(
     return found
 
 
-def family(problem: Problem, affine: bool, noise: Array, softening: Array | None = None) -> Parametrization:
+def family(problem: Problem, affine: bool, noise: Array, detuning: Array | None = None) -> Parametrization:
     """The smallest set of controllers that holds the Gaussian optimum."""
-    riccati = RiccatiParametrization(problem.reduction, noise, affine, softening)
+    riccati = RiccatiParametrization(problem.reduction, noise, affine, detuning)
     if affine or not has_mean(problem):
         return riccati
     gains = [point.loop.K for _, point in SQP(riccati).reachable_starts()]
     return GainParametrization(riccati.plant, noise, gains, np.eye(riccati.plant.n), affine=False)
 
 
-def searched(controllers: Parametrization, lam: Array | None, deltas: Array) -> Design:
+def searched(controllers: Parametrization, lam: Array | None, deltas: Array) -> PrimalDualPoint:
     """The best of the controllers or, if none keeps the deltas, the one that comes closest."""
     if lam is not None:
-        return Design(_penalised(controllers, lam), lam)
+        return PrimalDualPoint(_penalised(controllers, lam), lam)
     if not isinstance(controllers, RiccatiParametrization):
-        return Design(*SQP(controllers).constrained(deltas, None))
+        return PrimalDualPoint(*SQP(controllers).constrained(deltas, None))
     dual = Dual(controllers)
     ceilings = Ceilings(controllers.signals, deltas, may_move=controllers.rest is not None)
     iterate, is_optimal = dual.maximise(ceilings, np.zeros(len(deltas)))
     bound = partial(dual.lower_bound, iterate)
     if is_optimal and ((point := dual.point(iterate)).risk <= deltas).all():
-        # A weight prices a variance, and a multiplier a risk. A signal that is held still has no risk to trade.
+        # A weight is on a variance, and a multiplier on a risk. A signal that is held still has no risk to trade.
         slopes = point.loop.signals.risk_derivatives(point.loop.mean, point.loop.variance)[1]
         binds = (iterate.mu > 0) & (point.risk >= (1 - SLACK) * deltas)
-        return Design(point, np.divide(iterate.mu, slopes, out=np.zeros(len(deltas)), where=binds), bound)
+        return PrimalDualPoint(point, np.divide(iterate.mu, slopes, out=np.zeros(len(deltas)), where=binds), bound)
     point, lam = SQP(controllers).constrained(deltas, None)
     if np.max((last := dual.point(iterate)).risk / deltas) < np.max(point.risk / deltas) > 1:
         point, lam = last, 0 * lam  # its weights go higher than the local search's
-    return Design(point, lam, bound, dual.is_out_of_reach(iterate))
+    return PrimalDualPoint(point, lam, bound, dual.is_out_of_reach(iterate))
 
 
 def _penalised(controllers: Parametrization, lam: Array) -> Point:
@@ -119,5 +119,5 @@ def out_of_reach(problem: Problem, risk: Array, affine: bool, is_shown: bool, is
         return f"were the noise Gaussian, {finding}. But it is {problem.noise.law}, so use solve without --gaussian"
     signals = Signals(problem.plant)
     if not (affine or is_true or has_mean(problem)) and min(signals.upper.min(), -signals.lower.max()) <= 0:
-        return "the set point is not inside the limits, and the search does not widen a spread. Use --affine to move it"
+        return "the set point is not inside the limits, and the search raises no variance. Use --affine to move it"
     return f"{finding}. {remedy}"

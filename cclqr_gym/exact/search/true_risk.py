@@ -17,7 +17,7 @@ from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.exact.tails import LEAST_TOLERANCE, signal_tail
 from cclqr_gym.problem.definition import Problem
 
-from .gaussian import Design, family, searched
+from .gaussian import PrimalDualPoint, family, searched
 from .parametrizations import GainParametrization, Parametrization, RiccatiParametrization
 from .point import Point, TruePoint
 from .sqp import SQP
@@ -46,7 +46,7 @@ class TrueRisks:
         self.inner, self.noise, self.exploration, self.tolerances = inner, problem.noise, exploration, tolerances
         self.bounds, self.starts, self.cost_scale, self.steps = inner.bounds, inner.starts, inner.cost_scale, steps
         self.plant = problem.plant.with_filter(problem.reduction.memory())
-        self.signals, self.estimate = Signals(self.plant), problem.reduction.estimate @ self.plant.reading
+        self.signals, self.estimate = Signals(self.plant), problem.reduction.estimate @ self.plant.output_matrix
 
     def at(self, coordinates: Array) -> Point:
         point = self.inner.at(coordinates)
@@ -65,8 +65,8 @@ class TrueRisks:
         gaussian = {field.name: getattr(point, field.name) for field in fields(point)}
         return TruePoint(**gaussian, true_risk=risk.clip(floors, 1 - floors), d_true_risk=slopes)
 
-    def partial_starts(self, first: Point, priced: Array) -> list[Array]:
-        return self.inner.partial_starts(first, priced)
+    def partial_starts(self, first: Point, penalised: Array) -> list[Array]:
+        return self.inner.partial_starts(first, penalised)
 
 
 class TrueSearch:
@@ -79,7 +79,7 @@ class TrueSearch:
             self.tolerances = np.minimum(self.tolerances, COST_TOLERANCE * self.family.cost_scale / (lam + 1e-100))
         self.tolerances = np.maximum(self.tolerances, LEAST_TOLERANCE)
 
-    def design(self, aim: Array) -> Design:
+    def design(self, aim: Array) -> PrimalDualPoint:
         """The best that is found or, if nothing keeps the risks to `aim` at, the one that comes closest."""
         gaussian = searched(self.family, self.lam, aim)
         if characteristic(self.problem.noise) is None:  # only the score, which simulates, knows a user's own law
@@ -98,7 +98,7 @@ class TrueSearch:
         is_riccati = isinstance(self.family, RiccatiParametrization)
         if is_riccati and is_kept and not (found.lam.any() or found.point.coordinates.any()):
             return found  # LQR is the cheapest under any noise
-        if loop.K.size > MAX_COORDINATES or (self.affine and loop.plant.sums):
+        if loop.K.size > MAX_COORDINATES or (self.affine and loop.plant.integrators):
             return found
         designs, plant = [found], loop.plant
         starts = [(loop.K, loop.shift)] if is_riccati else []
@@ -144,15 +144,15 @@ class TrueSearch:
 
     def _best_of(
         self, controllers: Parametrization, aim: Array, steps: int, guess: Array, is_far: bool = False
-    ) -> Design:
+    ) -> PrimalDualPoint:
         search = SQP(TrueRisks(controllers, self.problem, self.exploration, self.tolerances, steps))
         if len(controllers.starts) > 1 and (is_far or isinstance(controllers, GainParametrization)):
             search.parametrization.starts = [controllers.starts[0], guess]  # each start takes many integrals
         if self.lam is not None:
             points = search.penalised(self.lam), search.parametrization.at(guess)
-            return Design(min(points, key=lambda point: self._rank(point, aim)), self.lam)
+            return PrimalDualPoint(min(points, key=lambda point: self._rank(point, aim)), self.lam)
         is_slack = (first := search.at(controllers.starts[0])) is not None and (first.risk <= aim).all()
-        return Design(*search.constrained(aim, None if is_slack else guess))
+        return PrimalDualPoint(*search.constrained(aim, None if is_slack else guess))
 
     def _rank(self, point: Point, aim: Array) -> tuple[float, float]:
         if self.lam is not None:  # a risk at the floor counts as none, or a huge lam would hide the cost

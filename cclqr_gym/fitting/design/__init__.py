@@ -1,1 +1,1 @@
-"""A controller for a fitted plant that allows for the fit's error, or the reason why the log vouches for none."""
+"""A controller for a fitted plant that allows for the fit's error, or the reason why the log certifies none."""

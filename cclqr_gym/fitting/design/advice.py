@@ -1,4 +1,4 @@
-"""What to record next, where a log vouches for no controller."""
+"""What to record next, where a log certifies no controller."""
 
 import math
 
@@ -14,7 +14,7 @@ MOVES_PER_TIME_CONSTANT = 10  # feedback is faster than the plant, so the test m
 HORIZON_SHARE, MAX_HORIZON = 0.1, 1000  # a response that takes more of the log, or more steps, is not shown by it
 SETTLED = 0.02  # the share of its size by which a settled response still moves
 BEYOND = 1.3  # times its settling time, so that a response is seen to stay
-RUNAWAY = 2500  # times a reading's spread: such a response soon dwarfs all that the log has seen
+RUNAWAY = 2500  # times an output's standard deviation: such a response soon dwarfs all that the log has seen
 SHORTEST_HORIZON, ENOUGH_DRAWS = 20, 100
 
 
@@ -22,7 +22,7 @@ def settling_steps(model: Model) -> int:
     """The steps over which the model's step responses are worth looking at."""
     record, shortest = model.record, SHORTEST_HORIZON + int(model.delay.max())
     longest = max(min(int(HORIZON_SHARE * len(model.rows)), MAX_HORIZON) + int(model.delay.max()), shortest)
-    unit = record.spread[record.p : record.p + record.m] / record.spread[: record.p, None]
+    unit = record.std[record.p : record.p + record.m] / record.std[: record.p, None]
     with np.errstate(over="ignore", invalid="ignore"):
         responses = model.step_responses(longest) * unit
         still_to_go = np.abs(responses - responses[-1]).max(axis=(1, 2))
@@ -45,7 +45,7 @@ def next_test(outline: Problem, model: Model, input: int, factor: float) -> str:
     record, column = model.record, outline.n + input
     rows = float(f"{len(record) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR):.2g}")
     # The whole of the logged range, and twice the part of the input that was no feedback, if the limits allow.
-    size = max(np.ptp(record.range[:, column]) / 2, 2 * record.spread[column])
+    size = max(np.ptp(record.range[:, column]) / 2, 2 * record.std[column])
     if outline.input_limit is not None:
         size = min(size, np.ptp(outline.input_limit[:, input]) / 2)
     response = np.linalg.norm(model.step_responses(settling_steps(model))[..., input] / model.error, axis=1)

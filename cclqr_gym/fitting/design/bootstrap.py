@@ -1,7 +1,7 @@
 """A controller's risk on each of the plants that a log leaves plausible for one model.
 
 A draw counts violations, with its own weights on the blocks, in a replay of the recorded noise. The replay keeps the
-noise's shape and order and the input limits; the draw's coefficients move the signal's mean and scale its spread.
+noise's shape and order and the input limits; the draw's coefficients move the signal's mean and scale its variance.
 """
 
 import math
@@ -92,7 +92,7 @@ class BootstrapRisks:
         refitted = np.log(np.maximum(drawn[:, 1], least) / np.maximum(fitted[1], least))
         reweighted = np.log(replay_std / np.maximum(signal.std(axis=0), least))
         self.stretch = np.exp(_counted_once(refitted, reweighted, self.stable) - reweighted + optimism)
-        # A replay that is short beside the loop's correlation time understates the spread.
+        # A replay that is short beside the loop's correlation time understates the variance.
         self.std = np.maximum(np.maximum(self.stretch * replay_std, np.exp(optimism) * drawn[:, 1]), least)
 
     def _drifts(self, stable: Array) -> Array:

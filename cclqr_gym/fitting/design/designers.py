@@ -39,57 +39,59 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Designer:
-    """Designs with memory or, from a stabilising `plain_gain` on the readings, by a local search without.
+    """Designs with memory or, from a stabilising `plain_gain` on the outputs, by a local search without.
 
-    A design is softened by further weights on the inputs' `spread`, and on their `rate` of change.
+    A design is detuned by a further `input_weight` on the inputs' variance, and a `rate_weight` on their changes.
     """
 
     affine: bool
     plain_gain: Array | None
-    spread: Array
-    rate: Array
+    input_weight: Array
+    rate_weight: Array
 
     def with_rate(self, problem: Problem) -> Problem:
-        return problem.replace(rate_weight=problem.rate_weight + self.rate) if self.rate.any() else problem
+        if not self.rate_weight.any():
+            return problem
+        return problem.replace(rate_weight=problem.rate_weight + self.rate_weight)
 
     def best(self, problem: Problem, *, limited: bool = True) -> Optimum:
         """The cheapest controller within the deltas, or with no limits. Raises `InfeasibleError` if none is found."""
         try:
             return self._best(self.with_rate(problem), None if limited else np.zeros(len(problem.deltas)))
-        except np.linalg.LinAlgError:  # a mode on the unit circle that a very soft design all but leaves alone
+        except np.linalg.LinAlgError:  # a mode on the unit circle that a heavily detuned design all but leaves alone
             raise InfeasibleError("the Riccati equation of the fitted plant is too ill-conditioned") from None
 
     def _best(self, problem: Problem, lam: Array | None) -> Optimum:
         still = np.zeros((problem.m, problem.m))
         if self.plain_gain is None:
-            solution = riccati_design(problem, lam, problem.deltas, self.affine, still, self.spread)
+            solution = riccati_design(problem, lam, problem.deltas, self.affine, still, self.input_weight)
             if (loop := closed_loop(problem, controller := solution.controller(problem))) is None:
                 raise np.linalg.LinAlgError("round-off has made the loop unstable")
             by_variance = loop.signals.risk_derivatives(loop.mean, loop.variance)[1]
             return Optimum(controller, problem.constraints, loop.risk, np.maximum(solution.lam * by_variance, 0.0))
-        plant = problem.plant.softened(self.spread)
-        search = SQP(GainParametrization(plant, still, [self.plain_gain], plant.reading, self.affine))
+        plant = problem.plant.detuned(self.input_weight)
+        search = SQP(GainParametrization(plant, still, [self.plain_gain], plant.output_matrix, self.affine))
         loop = (search.constrained(problem.deltas, None)[0] if lam is None else search.penalised(lam)).loop
         if lam is None and (loop.risk > problem.deltas).any():
             raise InfeasibleError("no plain gain is within the deltas")
-        K = loop.K @ plant.reading.T  # the readings are states
+        K = loop.K @ plant.output_matrix.T  # the outputs are states
         offset = problem.operating_input + K @ problem.output_target + loop.shift
         return Optimum(Controller.for_problem(problem, K, offset), problem.constraints, loop.risk, None)
 
 
 def plain_start(problem: Problem, outline: Problem, model: Model) -> Array:
-    """A gain on the readings alone that stabilises the fitted plant. Raises `InfeasibleError` if none is found."""
+    """A gain on the outputs alone that stabilises the fitted plant. Raises `InfeasibleError` if none is found."""
     plant, record, p = problem.plant, model.record, outline.n
-    unit, rows = record.spread[p : p + outline.m, None] / record.spread[:p], record.values[model.rows]
+    unit, rows = record.std[p : p + outline.m, None] / record.std[:p], record.values[model.rows]
     guesses = [-unit * np.linalg.lstsq(rows[:, :p], rows[:, p : p + outline.m])[0].T]  # the log's own feedback
     with suppress(np.linalg.LinAlgError):  # the plant as if each of its lags were over within a step
         guesses.append(lqr_gain(model.A, model.B, outline.Q, outline.R + outline.rate_weight))
 
     def radius(K: Array) -> float:
-        return spectral_radius(plant.A - plant.B @ K @ plant.reading)
+        return spectral_radius(plant.A - plant.B @ K @ plant.output_matrix)
 
     def cost(K: Array) -> float:
-        loop = stable_loop(plant, K @ plant.reading, np.zeros(plant.m), np.zeros((plant.m, plant.m)))
+        loop = stable_loop(plant, K @ plant.output_matrix, np.zeros(plant.m), np.zeros((plant.m, plant.m)))
         return np.inf if loop is None else loop.cost
 
     gains = [share * guess for guess in guesses for share in SHARES]

@@ -27,7 +27,7 @@ DEAD, BLOWN_UP, SQUARINGS = 1e-12, 1e60, 36
 class Replay:
     """The constraints' `signals`, a row a step, in distances from the set point. They are NaN if the loop ran away.
 
-    `outside` is the share of steps in which each reading and input is beyond the log's range. `pace` is the size
+    `outside` is the share of steps in which each output and input is beyond the log's range. `pace` is the size
     of each input's changes from step to step, over that in the log.
     """
 
@@ -39,7 +39,7 @@ class Replay:
 
 
 class Loop:
-    """`plant` has the state s = [readings; what the task needs of past inputs; the model's memory; the controller's].
+    """`plant` has the state s = [outputs; what the task needs of past inputs; the model's memory; the controller's].
 
     The input is u = `shift` - `K`·s. The `outline` gives the weights, the limits and the set point.
     """
@@ -50,7 +50,7 @@ class Loop:
         step, reads = (np.insert(rows, [p] * (known - p), 0.0, axis=1) for rows in (space.step, space.reads))
         plant = outline.plant.lengthened(step[:, :-m], step[:, -m:], np.zeros(len(step))).with_filter(controller.filter)
         reads = np.insert(reads, [known + len(step)] * (plant.n - known - len(step)), 0.0, axis=1)
-        at_rest = plant.reading @ plant.target
+        at_rest = plant.output_matrix @ plant.target
         plant, copies = _without_copies(plant, known)
         self._reads = np.hstack([reads[:, :-m] @ copies, reads[:, -m:]])
         self._at_rest = model.at_rest(outline.target, outline.operating_input)
@@ -58,7 +58,7 @@ class Loop:
         A, B = self.dynamics(model.coefficients)
         drift = np.r_[model.coefficients @ self._at_rest - outline.target, plant.w_mean[p:]]
         self.plant = plant = replace(plant, A=A, B=B, w_mean=drift, W=np.pad(model.noise_covariance, (0, plant.n - p)))
-        self.signals, self.K = Signals(plant), controller.K @ plant.reading
+        self.signals, self.K = Signals(plant), controller.K @ plant.output_matrix
         self.shift = controller.offset - plant.operating_input - controller.K @ at_rest
         self.radius = spectral_radius(plant.A - plant.B @ self.K)
 
@@ -121,7 +121,7 @@ class Loop:
         )
 
     def _watched(self) -> Array:
-        """The states that are readings, or have a cost or a limit."""
+        """The states that are outputs, or have a cost or a limit."""
         return (np.arange(self.plant.n) < self.p) | self.plant.Q.any(axis=0) | self.signals.q.any(axis=0)
 
 
@@ -141,7 +141,7 @@ def _without_copies(plant: Plant, first: int) -> tuple[Plant, Array]:
     copies = copies[:, kept]
     parts = {name: getattr(plant, name)[kept] for name in ("B", "N", "w_mean", "sensor_root", "target")}
     parts |= {name: getattr(plant, name)[kept] @ copies for name in ("A", "Q", "W")}
-    return replace(plant, C=plant.reading @ copies, **parts), copies
+    return replace(plant, C=plant.output_matrix @ copies, **parts), copies
 
 
 def _stationary(closed: Array, W: Array) -> Array:

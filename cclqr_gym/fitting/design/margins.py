@@ -10,7 +10,7 @@ from cclqr_gym.exact.scoring import closed_loop
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
 
-# Frequencies: this many spread evenly, as many spread by ratio down to the lowest, and these around each pole,
+# Frequencies: this many spaced evenly, as many spaced by ratio down to the lowest, and these around each pole,
 # in units of its distance from the unit circle, which is the width of its resonance.
 FREQUENCIES, LOWEST, AROUND = 1500, 1e-7, np.linspace(-4, 4, 33)
 

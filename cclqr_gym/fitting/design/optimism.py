@@ -19,17 +19,17 @@ from .loop import Loop
 PAIRS = 6  # of draws and their mirror images, in whose mean the first-order effects cancel
 WORST = 1.0  # the logarithm of the widening that an unstable loop counts as
 # The fit flatters the estimate too, so that is doubled. Beyond this size it shows only that the design rests on chance.
-DOUBT, TRUSTED = 2.0, 0.1
+SAFETY_FACTOR, TRUSTED = 2.0, 0.1
 
 
 def optimism(plants: BootstrapPlants, designer: Designer, of_variance: Array) -> Array:
     """The logarithm of the factor by which each signal is wider on the plant than the draws show.
 
-    The design is LQR as the designer softens it, and with these further weights on the signals' variances.
+    The design is LQR as the designer detunes it, and with these further weights on the signals' variances.
     """
     model, outline = plants.model, designer.with_rate(plants.outline)
     loop = Loop(outline, model, Controller.for_problem(outline, np.zeros((outline.m, outline.n))))
-    plant, q, r = loop.plant.softened(designer.spread), loop.signals.q, loop.signals.r
+    plant, q, r = loop.plant.detuned(designer.input_weight), loop.signals.q, loop.signals.r
     weights = plant.Q + q.T * of_variance @ q, plant.R + r.T * of_variance @ r, plant.N
 
     def widths(A: Array, B: Array, K: Array) -> Array:
@@ -49,4 +49,4 @@ def optimism(plants: BootstrapPlants, designer: Designer, of_variance: Array) ->
         shortfall, shown = widths(plant.A, plant.B, K) - widths(A, B, K), widths(A, B, fitted) - promised
         found.append(np.minimum(shortfall, WORST) - np.minimum(shown, WORST))
     estimate = np.maximum(np.mean(found, axis=0), 0.0) if found else np.full(len(q), WORST)
-    return np.where(estimate > TRUSTED, np.maximum(WORST, DOUBT * estimate), DOUBT * estimate)
+    return np.where(estimate > TRUSTED, np.maximum(WORST, SAFETY_FACTOR * estimate), SAFETY_FACTOR * estimate)

@@ -1,4 +1,4 @@
-"""Draw the limits in until each risk's bound meets delta on every model, not only the risk on the fitted plant."""
+"""Constraint tightening, until each risk's bound meets delta on every model, not only the risk on the fitted plant."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +35,7 @@ BINDING = 0.99  # of delta: a design's risk above this is held there by its limi
 # A limit is sought within a bracket that starts at, and grows by, this many standard deviations,
 # and to this share of the tolerance.
 BRACKET, RESOLUTION = 4, 0.1
-# Instability is worse than a missed delta, so it may take only this share of the doubt that the confidence leaves.
+# Instability is worse than a missed delta, so it may take only this share of 1 - confidence.
 UNSTABLE_SHARE = 0.2
 
 
@@ -45,7 +45,7 @@ class Trial:
 
     `unstable` is the share of the draws on which it is, and `drifting` that on which only a drift is. `stretch` bounds
     how much wider its signals are on them than on their model. `cost` is on the fitted plant, and `replay` on the last
-    of the models. A loop that `is_hasty` moves an input faster than the log can vouch for, and so is not surely stable.
+    of the models. A loop that `is_hasty` moves an input faster than the log can certify, and so is not surely stable.
     """
 
     controller: Controller
@@ -66,7 +66,7 @@ def trials(problem: Problem, designer: Designer, models: Sequence[BootstrapPlant
     """Ever better guesses at the cheapest controller whose bounds meet the deltas. The first ignores the limits."""
     count = len(problem.constraints)
     optimum, binding = designer.best(problem, limited=False), np.zeros(count, dtype=bool)
-    margin, step, damping, shortfalls = None, np.zeros(count), np.ones(count), 0
+    back_off, step, damping, shortfalls = None, np.zeros(count), np.ones(count), 0
     misses: list[float] = []
     widening, weighed = np.zeros(count), None
     for _ in range(ROUNDS):
@@ -79,9 +79,9 @@ def trials(problem: Problem, designer: Designer, models: Sequence[BootstrapPlant
             closed_loop(problem, controller),
         )
         assert loop is not None
-        yield (trial := _trial(controller, designer, None if margin is None else optimum.limits, loop.cost, risks))
+        yield (trial := _trial(controller, designer, None if back_off is None else optimum.limits, loop.cost, risks))
         misses.append(float((trial.bound / problem.deltas).max()))
-        # Where the log leaves an input's lasting effect in doubt, pushing harder on it only raises the bound.
+        # Where the log leaves an input's lasting effect uncertain, pushing harder on it only raises the bound.
         is_receding = len(misses) > RECEDING and min(misses[-RECEDING:]) >= min(misses[:-RECEDING]) > 1
         if trial.unstable >= 1 - models[0].level or shortfalls == SHORTFALLS or is_receding:
             return
@@ -89,16 +89,16 @@ def trials(problem: Problem, designer: Designer, models: Sequence[BootstrapPlant
         excess, gaussian = _excesses(problem.deltas, loop, risks, size)
         if (trial.bound <= problem.deltas).all() and (excess >= -2 * TOLERANCE * size)[binding].all():
             return
-        # The solver sees a Gaussian on the fitted plant. The margin is what that view leaves out.
+        # The solver sees a Gaussian on the fitted plant. The back-off is what that view leaves out.
         wanted = excess - gaussian + TOLERANCE * size
-        margin = -gaussian if margin is None else margin
-        damping = np.where((wanted - margin) * step < 0, damping / 2, np.minimum(RECOVERY * damping, 1.0))
-        step = damping * (wanted - margin)
-        if (found := _advance(problem, designer, margin, step)) is None:
+        back_off = -gaussian if back_off is None else back_off
+        damping = np.where((wanted - back_off) * step < 0, damping / 2, np.minimum(RECOVERY * damping, 1.0))
+        step = damping * (wanted - back_off)
+        if (found := _advance(problem, designer, back_off, step)) is None:
             return
         optimum, share = found
         binding = optimum.risk > BINDING * problem.deltas
-        margin, shortfalls = margin + share * step, shortfalls + (share < 1)
+        back_off, shortfalls = back_off + share * step, shortfalls + (share < 1)
 
 
 def _trial(
@@ -156,12 +156,12 @@ def _crossing(risk: Callable[[float], float], delta: float, start: float, size: 
     return high
 
 
-def _advance(problem: Problem, designer: Designer, margin: Array, step: Array) -> tuple[Optimum, float] | None:
-    """The optimum for margins further on by `step`, and the share of `step` it met."""
+def _advance(problem: Problem, designer: Designer, back_off: Array, step: Array) -> tuple[Optimum, float] | None:
+    """The optimum for back-offs further on by `step`, and the share of `step` it met."""
     for share in STEP_SHARES:
         limits = [
             limit._with(epsilon=limit.epsilon - inward, lower=limit.lower + inward)
-            for limit, inward in zip(problem.constraints, (margin + share * step).tolist(), strict=True)
+            for limit, inward in zip(problem.constraints, (back_off + share * step).tolist(), strict=True)
         ]
         if all(limit.lower < limit.epsilon for limit in limits):
             with suppress(InfeasibleError):

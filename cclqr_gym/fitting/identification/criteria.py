@@ -1,4 +1,4 @@
-"""How models of one record are ranked: by their errors, and a price for each coefficient."""
+"""How models of one record are ranked: by their errors, and a penalty for each coefficient."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from cclqr_gym.core.validation import Array
 
-# A combination of readings can be nearly free of noise. Predicting it better than this share of each reading's own
-# error variance, or this share of its spread, changes no controller, and only models the logger's rounding.
+# A combination of outputs can be nearly free of noise. Predicting it better than this share of each output's own
+# error variance, or this share of its standard deviation, changes no controller, and only models the logger's rounding.
 NEGLIGIBLE_VARIANCE, NEGLIGIBLE_ERROR = 0.01, 1e-6
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """For `count` predictions. `floor` is the variance of each reading's error below which nothing is gained."""
+    """For `count` predictions. `floor` is the variance of each output's error below which nothing is gained."""
 
     count: int
     floor: Array
@@ -41,7 +41,7 @@ class Criteria:
         return self.deviance(products) + self.count * p * (2 * regressors + p + 1) / spare
 
 
-def nested_products(triangle: Array, p: int) -> Array:
-    """At k, the summed products of the errors that a triangle's first k regressors leave in its last p columns."""
-    rows = triangle[:, -p:]
-    return np.cumsum((rows[:, :, None] * rows[:, None, :])[::-1], axis=0)[::-1][: len(triangle) - p + 1]
+def nested_products(R: Array, p: int) -> Array:
+    """At k, the summed products of the errors that an R factor's first k regressors leave in its last p columns."""
+    rows = R[:, -p:]
+    return np.cumsum((rows[:, :, None] * rows[:, None, :])[::-1], axis=0)[::-1][: len(R) - p + 1]

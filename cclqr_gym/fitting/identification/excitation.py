@@ -14,21 +14,21 @@ from .model import Model
 from .record import DITHER, Record
 from .regressors import DEPENDENT, Regressors
 
-# An input with less of its spread its own than this was mostly set by feedback.
+# An input was mostly set by feedback if the other columns leave less than this of its standard deviation unexplained.
 CLOSED_LOOP = 0.2
 # An input's effect is seen at this many standard errors, and well known at that many.
 SEEN, KNOWN = 3.5, 10.0
-# From this correlation, a tenth of a reading's noise is an input's doing. It counts at that many standard errors.
+# From this correlation, a tenth of an output's noise is an input's doing. It counts at that many standard errors.
 LINKED, SURE = 0.3, 5.0
-FOLLOWS = 0.99  # a correlation at which an input is a function of the reading
+FOLLOWS = 0.99  # a correlation at which an input is a function of the output
 CHANCE = 1e-6  # that an open-loop log is taken for one with feedback; real feedback stands out far more
 
 
 @dataclass(frozen=True)
 class Links:
-    """How a log's inputs came about. One `is_open_loop` if the earlier readings do not help to predict it.
+    """How a log's inputs came about. One `is_open_loop` if the earlier outputs do not help to predict it.
 
-    `same_row` is, at [reading, input], the correlation between what is new in the two.
+    `same_row` is, at [output, input], the correlation between what is new in the two.
     """
 
     is_open_loop: Array
@@ -36,25 +36,25 @@ class Links:
 
 
 def input_links(record: Record, window: int) -> Links:
-    """From a regression of the next readings and inputs on a window of every column."""
+    """From a regression of the next outputs and inputs on a window of every column."""
     p, both = record.p, record.p + record.m
     past = Regressors.window(np.zeros(record.width, int), window)
-    triangle, count = past.triangle(replace(record, p=both)), past.used(record).sum()
-    readings = np.flatnonzero(past.columns < p)
-    others = np.setdiff1d(np.arange(past.size), readings)
-    products = nested_products(r_factor(triangle[:, np.r_[others, readings, -both:0]]), both)
+    R, count = past.r_factor(replace(record, p=both)), past.used(record).sum()
+    outputs = np.flatnonzero(past.columns < p)
+    others = np.setdiff1d(np.arange(past.size), outputs)
+    products = nested_products(r_factor(R[:, np.r_[others, outputs, -both:0]]), both)
     without, left = np.diag(products[len(others)]), np.maximum(np.diag(products[-1]), count * DEPENDENT**2)
     gain = (without[p:] / left[p:] - 1) * (count - past.size)
     same_row = products[-1][:p, p:] / np.sqrt(np.outer(left[:p], left[p:]))
-    # Under feedback alone the past inputs hold all that the readings do, so that test is blind to it.
+    # Under feedback alone the past inputs hold all that the outputs do, so that test is blind to it.
     follows = np.abs(same_row).max(axis=0) >= FOLLOWS
-    return Links((gain < scipy.special.chdtri(len(readings), CHANCE)) & ~follows, same_row)
+    return Links((gain < scipy.special.chdtri(len(outputs), CHANCE)) & ~follows, same_row)
 
 
 def require_independent(model: Model) -> None:
     """Refuse a log in which a column follows from the others of its row. The model is one without memory."""
     record = model.record
-    dependent = np.flatnonzero(model.own_share < DEPENDENT)
+    dependent = np.flatnonzero(model.unexplained_share < DEPENDENT)
     for i in dependent[(record.p <= dependent) & (dependent < record.p + record.m)][:1]:
         raise InputError(_not_excited(model, i))
     if len(dependent):
@@ -71,7 +71,7 @@ def excitation_notes(at_once: Model, model: Model, links: Links) -> list[str]:
     ratios = [_effect(model, i) for i in range(record.p, record.p + record.m)]
     causes = "".join(notes := _same_row_notes(model, links, np.greater_equal(ratios, SEEN)))
     for i, seen in enumerate(ratios, record.p):
-        if seen < SEEN and at_once.own_share[i] < CLOSED_LOOP:
+        if seen < SEEN and at_once.unexplained_share[i] < CLOSED_LOOP:
             raise InputError(causes or _not_excited(at_once, i))
         if seen < KNOWN:
             notes.append(
@@ -88,23 +88,23 @@ def excitation_notes(at_once: Model, model: Model, links: Links) -> list[str]:
 
 
 def _same_row_notes(model: Model, links: Links, is_seen: Array) -> list[str]:
-    """A warning if a reading responds to the input of its own row, which no controller could have chosen from it."""
+    """A warning if an output responds to the input of its own row, which no controller could have chosen from it."""
     record, response = model.record, model.step_responses(model.regressors.lags.max() + 2)[-1]
     # Feedback links the two as well. It pushes against the plant's response, and is not held up by a dead time.
     is_feedback = ~links.is_open_loop | is_seen & ((model.delay > 0) | (links.same_row * response < 0))
     linked = np.abs(links.same_row) * ~is_feedback
     if linked.max() < max(LINKED, SURE / np.sqrt(len(record))):
         return []
-    reading, input = np.unravel_index(linked.argmax(), linked.shape)
+    output, input = np.unravel_index(linked.argmax(), linked.shape)
     return [
-        f"{record.names[reading]!r} responds to {record.names[record.p + input]!r} of the same row, and the model "
-        "takes that for noise. A row's input should be the one that was applied after its readings: if it was applied "
+        f"{record.names[output]!r} responds to {record.names[record.p + input]!r} of the same row, and the model "
+        "takes that for noise. A row's input should be the one that was applied after its outputs: if it was applied "
         "before them, move the inputs up a row"
     ]
 
 
 def _effect(model: Model, column: int) -> float:
-    """The standard errors by which a column's lags, together, stand out in the reading that shows them best."""
+    """The standard errors by which a column's lags, together, stand out in the output that shows them best."""
     own = np.intersect1d(np.flatnonzero(model.regressors.columns == column), model.kept)
     if not len(own):
         return 0.0
@@ -115,6 +115,6 @@ def _effect(model: Model, column: int) -> float:
 
 def _not_excited(model: Model, i: int) -> str:
     return (
-        f"the input {model.record.names[i]!r} was not excited enough: only {100 * model.own_share[i]:.2g} % of "
-        f"its spread is independent of the other columns, as in a closed-loop log. {DITHER}"
+        f"the input {model.record.names[i]!r} was not excited enough: only {100 * model.unexplained_share[i]:.2g} % of "
+        f"its standard deviation is independent of the other columns, as in a closed-loop log. {DITHER}"
     )

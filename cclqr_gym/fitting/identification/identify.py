@@ -1,4 +1,4 @@
-"""The model of a record, and the larger rival that stands for every other model the record allows."""
+"""The model of a record, and the high-order ARX model that stands for every other model the record allows."""
 
 from dataclasses import dataclass, replace
 
@@ -17,11 +17,12 @@ from .selection import select
 
 # The order and dead times are chosen on this many transitions. More would add states that no controller gains from.
 CHOICE_ROWS = 30_000
-# The rival's least steps of every column, and of the inputs: two lags can mimic any plant's response to one sine.
-RIVAL_WINDOW, RIVAL_INPUT_WINDOW = 2, 5
-RIVAL_RESONANCES = 3  # at most; each is only faintly seen, or the model would have it
+# The high-order model's least steps of every column, and of the inputs: two lags can mimic any plant's response to
+# one sine.
+HIGH_ORDER_WINDOW, HIGH_ORDER_INPUT_WINDOW = 2, 5
+HIGH_ORDER_RESONANCES = 3  # at most; each is only faintly seen, or the model would have it
 SHALLOW = 10  # steps of past, which a dead time may well exceed
-RIVAL_TRANSITIONS = 3  # for each of the rival's coefficients; with fewer, its residuals no longer show the noise
+HIGH_ORDER_TRANSITIONS = 3  # for each of its coefficients; with fewer, its residuals no longer show the noise
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,16 @@ class Structure:
 
 @dataclass(frozen=True)
 class Identification:
-    """The `model` to design on, and warnings. The `rival` is None where the record is too short to fit one.
+    """The `model` to design on, and warnings. `high_order` is None where the record is too short to fit it.
 
-    The rival has every regressor of the model, a long window of every column with no dead time, and any ringing
+    That ARX model has every regressor of the model, a long window of every column with no dead time, and any ringing
     that is left. Its coefficients' uncertainty therefore covers the order and the dead time too.
     `shows_whole_state` says that not even AICc, which errs towards too large a model, finds a use for anything but
     the present row.
     """
 
     model: Model
-    rival: Model | None
+    high_order: Model | None
     shows_whole_state: bool
     is_open_loop: bool
     structure: Structure
@@ -66,16 +67,16 @@ def identify(record: Record, structure: Structure) -> Identification:
         )
     model = Model(record, _chosen(part, structure, delay, window))
     wider = _wider(model, np.maximum(delay, model.delay), window)
-    for _ in range(RIVAL_RESONANCES):
+    for _ in range(HIGH_ORDER_RESONANCES):
         if (ringing := with_resonance(wider, part)) is None:
             break
         wider = ringing
-    has_room = wider.used(record).sum() >= RIVAL_TRANSITIONS * wider.size
+    has_room = wider.used(record).sum() >= HIGH_ORDER_TRANSITIONS * wider.size
     is_whole = (
         window == 1 and not len(wider.F) and not delay.any() and model.order == record.p and not model.delay.any()
     )
-    rival = Model(record, wider) if has_room else None
-    return Identification(model, rival, bool(is_whole), bool(links.is_open_loop.all()), structure, tuple(notes))
+    high_order = Model(record, wider) if has_room else None
+    return Identification(model, high_order, bool(is_whole), bool(links.is_open_loop.all()), structure, tuple(notes))
 
 
 def model_of(record: Record, structure: Structure) -> Model:
@@ -94,8 +95,8 @@ def _chosen(record: Record, structure: Structure, delay: Array, window: int) -> 
 
 def _wider(model: Model, delay: Array, window: int) -> Regressors:
     record, own = model.record, model.regressors
-    window = max(window, RIVAL_WINDOW)
-    more = max(RIVAL_INPUT_WINDOW - window, 0)
+    window = max(window, HIGH_ORDER_WINDOW)
+    more = max(HIGH_ORDER_INPUT_WINDOW - window, 0)
     wider = Regressors.window(np.zeros(record.width, int), first_lags(record, delay + more) + window)
     shared = (own.columns[:, None] == wider.columns) & (own.lags[:, None] == wider.lags)
     return replace(wider, F=own.F, G=own.G @ shared, burn_in=max(wider.burn_in, own.burn_in))
@@ -103,7 +104,7 @@ def _wider(model: Model, delay: Array, window: int) -> Regressors:
 
 def _require_room(record: Record, structure: Structure) -> None:
     if structure.order is not None and structure.order < record.p:
-        raise InputError(f"order counts the readings among its states, so it must be at least {record.p}")
+        raise InputError(f"order counts the outputs among its states, so it must be at least {record.p}")
     hidden, delay = (structure.order or record.p) - record.p, 0 if structure.delay is None else structure.delay.max()
     # A hidden state has a coefficient in the prediction, and as much again in its own step.
     needed = TRANSITIONS_PER_COEFFICIENT * (record.width + 1 + 2 * hidden)

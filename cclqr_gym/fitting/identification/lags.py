@@ -14,11 +14,11 @@ from .regressors import Regressors
 
 # Bounds on the work: a window's steps and its regressors, and the regressors of the search for dead times.
 MAX_WINDOW, MAX_REGRESSORS, MAX_SEARCHED = 40, 240, 800
-SEARCH_WINDOW = 10  # past readings that whiten the noise well enough for an input's first effect to show
+SEARCH_WINDOW = 10  # past outputs that whiten the noise well enough for an input's first effect to show
 
 
 def first_lags(record: Record, delay: Array) -> Array:
-    """The newest lag of each column that can bear on the next readings."""
+    """The newest lag of each column that can bear on the next outputs."""
     return np.r_[np.zeros(record.p, int), delay, np.zeros(record.width - record.p - record.m, int)]
 
 
@@ -32,15 +32,15 @@ def best_window(record: Record, delay: Array) -> int:
     """The steps of the ARX model that AICc prefers."""
     longest = longest_window(record, delay.max())
     regressors = Regressors.window(first_lags(record, delay), longest)
-    triangle, taps = regressors.triangle(record), regressors.size - 1
-    products = nested_products(r_factor(triangle[:, np.r_[taps, :taps, -record.p : 0]]), record.p)
+    R, taps = regressors.r_factor(record), regressors.size - 1
+    products = nested_products(r_factor(R[:, np.r_[taps, :taps, -record.p : 0]]), record.p)
     sizes = 1 + record.width * np.arange(1, longest + 1)
     criteria = Criteria.beside(products[-1], regressors.used(record).sum())
     return 1 + int(criteria.aicc(products[sizes], sizes).argmin())
 
 
 def dead_times(record: Record) -> Array:
-    """For each input, the steps that pass before it has an effect: 0 if the next readings show it, or none do."""
+    """For each input, the steps that pass before it has an effect: 0 if the next outputs show it, or none do."""
     window = min(SEARCH_WINDOW, max(longest_window(record) // 2, 1))
     room = min(len(record) // (TRANSITIONS_PER_COEFFICIENT - 1), MAX_SEARCHED) - window * record.width
     reach = max(min(room // record.m, MAX_DELAY, record.depth - window + 1), 0)
@@ -56,12 +56,12 @@ def _searched(record: Record, window: int, reach: int, burn_in: int) -> Array:
     """The first lag of the run of an input's lags that BIC prefers, with every lag of the others allowed for."""
     p, lengths = record.p, window + first_lags(record, np.full(record.m, reach))
     regressors = replace(Regressors.window(np.zeros(record.width, int), lengths), burn_in=burn_in)
-    triangle, delay = regressors.triangle(record), np.zeros(record.m, int)
-    criteria = Criteria.beside(triangle[-p:, -p:].T @ triangle[-p:, -p:], regressors.used(record).sum())
+    R, delay = regressors.r_factor(record), np.zeros(record.m, int)
+    criteria = Criteria.beside(R[-p:, -p:].T @ R[-p:, -p:], regressors.used(record).sum())
     for i in range(record.m):
         own = np.flatnonzero(regressors.columns == p + i)
         others = np.setdiff1d(np.arange(regressors.size), own)
-        left = r_factor(triangle[:, np.r_[others, own, -p:0]])[len(others) :, len(others) :]
+        left = r_factor(R[:, np.r_[others, own, -p:0]])[len(others) :, len(others) :]
         scores = []
         for first in range(reach + 1):
             run = np.arange(first, min(first + MAX_WINDOW, len(own)))

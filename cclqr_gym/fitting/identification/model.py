@@ -1,4 +1,4 @@
-"""A least-squares prediction of the next readings, and the plant that it stands for."""
+"""A least-squares prediction of the next outputs, and the plant that it stands for."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -39,27 +39,27 @@ class Model:
         p, size = record.p, regressors.size
         self.rows = record.starts[regressors.used(record)]
         count, ones_first = len(self.rows), np.r_[size - 1, : size - 1]
-        triangle = regressors.triangle(record)
-        inverse = scipy.linalg.solve_triangular(r_factor(triangle[:, ones_first]), np.eye(size)) * np.sqrt(count)
-        # The share of each column's spread, at its first lag, that the other regressors do not explain.
-        self.own_share = 1 / np.linalg.norm(inverse[1 : 1 + record.width], axis=1)
-        # Where some readings are free of noise, older values follow from newer ones and have nothing to add.
+        R = regressors.r_factor(record)
+        inverse = scipy.linalg.solve_triangular(r_factor(R[:, ones_first]), np.eye(size)) * np.sqrt(count)
+        # The share of each column's standard deviation, at its first lag, that the other regressors do not explain.
+        self.unexplained_share = 1 / np.linalg.norm(inverse[1 : 1 + record.width], axis=1)
+        # Where some outputs are free of noise, older values follow from newer ones and have nothing to add.
         self.kept = ones_first[np.linalg.norm(inverse, axis=0) < 1 / DEPENDENT]
-        independent = r_factor(triangle[:, np.r_[self.kept, -p:0]])[:-p]
+        independent = r_factor(R[:, np.r_[self.kept, -p:0]])[:-p]
         # regressors·covariance_root has orthonormal columns, so the coordinates' errors are independent.
         self.covariance_root = np.zeros((size, len(self.kept)))
         self.covariance_root[self.kept] = scipy.linalg.solve_triangular(independent[:, :-p], np.eye(len(self.kept)))
-        self.coefficients = (self.covariance_root @ independent[:, -p:] * record.spread[:p]).T
+        self.coefficients = (self.covariance_root @ independent[:, -p:] * record.std[:p]).T
         self.coefficients[:, -1] += record.mean[:p]
         self.residuals = self.errors(record) * np.sqrt(count / max(count - len(self.kept), 1))
         self.error = np.maximum(self.residuals.std(axis=0), record.round_off)
-        steady = self.coefficients[:, :-1] @ regressors.steady(record.width) / record.spread
+        steady = self.coefficients[:, :-1] @ regressors.steady(record.width) / record.std
         self.A, self.B, self.E = np.hsplit(steady, [p, p + record.m])
         self.c = self.coefficients[:, -1] - (steady * record.mean)[:, : p + record.m].sum(axis=1)
 
     @property
     def order(self) -> int:
-        """The states of a model that has one tap a column: the readings, and the hidden ones."""
+        """The states of a model that has one tap a column: the outputs, and the hidden ones."""
         return self.record.p + len(self.regressors.F)
 
     @property
@@ -82,18 +82,18 @@ class Model:
 
     def errors(self, record: Record) -> Array:
         """The errors in predicting a record, which may have rows that the model was not fitted to."""
-        mean, spread = record.mean[: record.p], record.spread[: record.p]
+        mean, std = record.mean[: record.p], record.std[: record.p]
         about_mean = np.column_stack([self.coefficients[:, :-1], self.coefficients[:, -1] - mean])
-        return np.vstack([after * spread - known @ about_mean.T for known, after in self.regressors.batches(record)])
+        return np.vstack([after * std - known @ about_mean.T for known, after in self.regressors.batches(record)])
 
     def basis(self) -> Iterator[Array]:
         """Batches of the orthonormal regressors."""
         return (known @ self.covariance_root for known, _ in self.regressors.batches(self.record))
 
     def at_rest(self, y: Array, u: Array) -> Array:
-        """The regressors, had the readings and the inputs always been these."""
+        """The regressors, had the outputs and the inputs always been these."""
         record, known = self.record, self.record.p + self.record.m
-        distance = (np.r_[y, u] - record.mean[:known]) / record.spread[:known]
+        distance = (np.r_[y, u] - record.mean[:known]) / record.std[:known]
         return np.r_[self.regressors.steady(record.width)[:, :known] @ distance, 1.0]
 
     def leverage(self, y: Array, u: Array) -> float:
@@ -111,13 +111,13 @@ class Model:
         signals = [(column, 0) for column in range(p + m)] + past
         value = dict(zip(signals, [*known[:p], *known[-m:], *known[p : p + len(past)]], strict=True))
         taps = np.array([value.get(tap, 0 * known[0]) for tap in zip(regressors.columns, regressors.lags, strict=True)])
-        taps /= record.spread[regressors.columns, None]
+        taps /= record.std[regressors.columns, None]
         g = known[p + len(past) : -m]
         step = np.vstack([*(value[column, lag - 1] for column, lag in past), regressors.F @ g + regressors.G @ taps])
         return StateSpace(step, np.vstack([taps, g]))
 
     def responses(self, kicks: Array, inputs: Array, steps: int, coefficients: Array | None = None) -> Array:
-        """The readings 0 to `steps` - 1 steps after they were moved by `kicks` and the inputs stepped by `inputs`.
+        """The outputs 0 to `steps` - 1 steps after they were moved by `kicks` and the inputs stepped by `inputs`.
 
         Each column of those two is an experiment. A stack of other `coefficients` gives a stack of responses.
         """
@@ -131,5 +131,5 @@ class Model:
         return np.stack(found, axis=-3)
 
     def step_responses(self, steps: int, coefficients: Array | None = None) -> Array:
-        """At [..., k, i, j], reading i when k steps have passed since input j rose by 1."""
+        """At [..., k, i, j], output i when k steps have passed since input j rose by 1."""
         return self.responses(np.zeros((self.record.p, self.record.m)), np.eye(self.record.m), steps, coefficients)

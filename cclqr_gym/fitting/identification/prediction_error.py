@@ -1,6 +1,6 @@
 """A predictor with few hidden states: a subspace estimate from a long regression, refined by its prediction errors.
 
-The predictor is y' = D·taps + Hg + c with g' = Fg + G·taps, where the taps are the present readings and disturbances
+The predictor is y' = D·taps + Hg + c with g' = Fg + G·taps, where the taps are the present outputs and disturbances
 and the delayed inputs. It is the steady Kalman filter of any linear plant, so it is consistent in closed loop too.
 """
 
@@ -31,7 +31,7 @@ MAX_WORK = 5e9
 
 @dataclass(frozen=True)
 class Predictor:
-    """`regressors` with their least-squares `coefficients`, a row a reading, and the errors' summed `products`."""
+    """`regressors` with their least-squares `coefficients`, a row an output, and the errors' summed `products`."""
 
     regressors: Regressors
     coefficients: Array
@@ -39,7 +39,7 @@ class Predictor:
 
     @classmethod
     def fitted(cls, regressors: Regressors, record: Record) -> "Predictor":
-        known, after = np.hsplit(regressors.triangle(record), [regressors.size])
+        known, after = np.hsplit(regressors.r_factor(record), [regressors.size])
         coefficients = np.linalg.lstsq(known, after)[0]
         errors = after - known @ coefficients
         return cls(regressors, coefficients.T, errors.T @ errors)
@@ -63,7 +63,7 @@ def subspace_estimates(record: Record, first: Array, window: int, burn_in: int, 
         return
     long, p, q = Regressors.window(first, window, burn_in), record.p, record.width
     taps, count = long.size - 1, long.used(record).sum()
-    centred = r_factor(long.triangle(record)[:, np.r_[taps, :taps, -p:0]])[1:, 1:]
+    centred = r_factor(long.r_factor(record)[:, np.r_[taps, :taps, -p:0]])[1:, 1:]
     past, after = np.hsplit(centred, [taps])
     # As if each signal had a trace of noise, so that one that follows from the others gets no huge weights.
     trace = np.diag(np.sqrt(count * np.r_[floor, np.full(q - p, floor.min())])[long.columns]) / window
@@ -86,8 +86,8 @@ def grown(smaller: Predictor, record: Record, pole: float, criteria: Criteria) -
     known = old.size - 1  # each of the taps and old states gets a filter of its own, and the new state mixes them
     drive = np.eye(known)
     F = np.block([[old.F, np.zeros((hidden, known))], [drive[:, record.width :], pole * np.eye(known)]])
-    triangle = replace(old, F=F, G=np.vstack([old.G, drive[:, : record.width]])).triangle(record)
-    left = r_factor(triangle[:, np.r_[:known, 2 * known, known : 2 * known, -p:0]])[old.size :, old.size :]
+    R = replace(old, F=F, G=np.vstack([old.G, drive[:, : record.width]])).r_factor(record)
+    left = r_factor(R[:, np.r_[:known, 2 * known, known : 2 * known, -p:0]])[old.size :, old.size :]
     weights = np.linalg.lstsq(left[:, :known], left[:, known:], rcond=DEPENDENT)[0]
     white = np.linalg.solve(np.linalg.cholesky(criteria.covariance(smaller.products)), weights.T).T
     mix = white @ np.linalg.svd(left[:, :known] @ white)[2][0]

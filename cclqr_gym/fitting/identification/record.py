@@ -10,10 +10,10 @@ from cclqr_gym.core.errors import InputError
 from cclqr_gym.core.validation import Array
 from cclqr_gym.tables.logs import Log
 
-# A model needs this many transitions, or so many for each coefficient of a reading, for its errors to be known.
+# A model needs this many transitions, or so many for each coefficient of an output, for its errors to be known.
 MIN_TRANSITIONS, TRANSITIONS_PER_COEFFICIENT = 30, 5
-# An error below these shares of a column's spread, or of its level, is a regression's round-off.
-SPREAD_ROUND_OFF, LEVEL_ROUND_OFF = 1e-9, 1e-12
+# An error below these shares of a column's standard deviation, or of its level, is a regression's round-off.
+STD_ROUND_OFF, LEVEL_ROUND_OFF = 1e-9, 1e-12
 DITHER = "Record again with a random signal added to each input"
 DEEP_ROWS, DEEP_SHARES = 1000, (0.125, 0.5)  # enough transitions for a regression, within these shares of them all
 STRETCH = 2500  # rows that stay together when a long record is thinned: many times any predictor's memory
@@ -21,7 +21,7 @@ STRETCH = 2500  # rows that stay together when a long record is thinned: many ti
 
 @dataclass(frozen=True)
 class Record:
-    """Columns of p readings, m inputs and then any measured disturbances, as (value - `mean`) / `spread`.
+    """Columns of p outputs, m inputs and then any measured disturbances, as (value - `mean`) / `std`.
 
     `starts` lists the rows that begin a transition. An unbroken run of them is a segment.
     """
@@ -31,7 +31,7 @@ class Record:
     p: int
     m: int
     mean: Array
-    spread: Array
+    std: Array
     range: Array  # the least and the greatest value of each column
     names: tuple[str, ...]
 
@@ -58,8 +58,8 @@ class Record:
         rows = values[starts]
         limits = np.array([rows.min(axis=0), rows.max(axis=0)])
         changes = limits[0] < limits[1]
-        mean, spread = np.where(changes, rows.mean(axis=0), limits[0]), np.where(changes, rows.std(axis=0), 1.0)
-        return cls((values - mean) / spread, starts, p, m, mean, spread, limits, names)
+        mean, std = np.where(changes, rows.mean(axis=0), limits[0]), np.where(changes, rows.std(axis=0), 1.0)
+        return cls((values - mean) / std, starts, p, m, mean, std, limits, names)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -70,8 +70,8 @@ class Record:
 
     @property
     def round_off(self) -> Array:
-        """The least error in each reading that is more than round-off, in its own unit."""
-        return np.maximum(SPREAD_ROUND_OFF * self.spread, LEVEL_ROUND_OFF * np.abs(self.range).max(axis=0))[: self.p]
+        """The least error in each output that is more than round-off, in its own unit."""
+        return np.maximum(STD_ROUND_OFF * self.std, LEVEL_ROUND_OFF * np.abs(self.range).max(axis=0))[: self.p]
 
     @cached_property
     def age(self) -> Array:
@@ -93,14 +93,14 @@ class Record:
         """The root-mean-square change of each input in a step, in its own unit."""
         inputs = slice(self.p, self.p + self.m)
         changes = self.values[self.starts + 1, inputs] - self.values[self.starts, inputs]
-        return np.sqrt(np.mean(changes**2, axis=0) + 1e-300) * self.spread[inputs]
+        return np.sqrt(np.mean(changes**2, axis=0) + 1e-300) * self.std[inputs]
 
     def past(self, columns: Array, lags: Array, part: slice | Array) -> Array:
         """Each column at its lag, a row a transition. Before its segment began, a signal counts as steady."""
         return self.values[self.starts[part, None] - np.minimum(lags, self.age[part, None]), columns]
 
     def after(self, part: slice | Array) -> Array:
-        """The readings at the end of each transition."""
+        """The outputs at the end of each transition."""
         return self.values[self.starts[part] + 1, : self.p]
 
     def first(self, count: int) -> "Record":

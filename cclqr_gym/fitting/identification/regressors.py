@@ -1,4 +1,4 @@
-"""What a model predicts the next readings from, and least squares on a record of any length."""
+"""What a model predicts the next outputs from, and least squares on a record of any length."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from .kernels import filtered
 from .record import Record
 
 BATCH = 2**20  # numbers at a time, so that a long log needs little memory
-# A column is a combination of others if less than this share of its spread is its own.
+# A column is a combination of others if less than this share of its standard deviation is left unexplained by them.
 DEPENDENT = 1e-6
 # Each regressor gets this share of its own, or round-off would choose its direction in a later factorisation.
 RIDGE = 1e-10
@@ -70,13 +70,13 @@ class Regressors:
             yield part, np.column_stack([taps, g, np.ones(len(taps))])
 
     def batches(self, record: Record) -> Iterator[tuple[Array, Array]]:
-        """Batches of the regressors, and of the readings that they predict."""
+        """Batches of the regressors, and of the outputs that they predict."""
         used = self.used(record)
         for part, regressors in self.every_row(record, self.size):
             yield regressors[used[part]], record.after(part)[used[part]]
 
-    def triangle(self, record: Record) -> Array:
-        """R of the QR factors of [regressors, next readings]: a few rows on which least squares gives the same."""
+    def r_factor(self, record: Record) -> Array:
+        """The R factor (of QR) of [regressors, next outputs]: a few rows on which least squares gives the same."""
         found = np.diag(np.r_[np.full(self.size, RIDGE * np.sqrt(len(record))), np.zeros(record.p)])
         for regressors, after in self.batches(record):
             found = r_factor(np.vstack([found, np.hstack([regressors, after])]))

@@ -47,7 +47,7 @@ def with_resonance(regressors: Regressors, record: Record) -> Regressors | None:
 
 
 def _unexplained(regressors: Regressors, record: Record, reach: int) -> Array:
-    """A triangle of each input's earlier values and then the readings, less what the regressors explain of them."""
+    """The R factor of each input's earlier values and then the outputs, less what the regressors explain of them."""
     p, m, size, used = record.p, record.m, regressors.size, regressors.used(record)
     columns = np.repeat(np.arange(p, p + m), reach)
     lags = (regressors.lags[p : p + m, None] + np.arange(1, reach + 1)).ravel()

@@ -41,7 +41,7 @@ def select(record: Record, hidden: int | None, delay: Array, window: int, *, may
 def _whitened(regressors: Regressors, record: Record) -> Regressors:
     """With hidden states that are uncorrelated and of unit size, so that a controller needs few digits."""
     ones_first = np.r_[regressors.size - 1, record.width : regressors.size - 1]
-    root = r_factor(regressors.triangle(record)[:, ones_first])[1:, 1:].T / np.sqrt(len(record))
+    root = r_factor(regressors.r_factor(record)[:, ones_first])[1:, 1:].T / np.sqrt(len(record))
     return replace(regressors, F=np.linalg.solve(root, regressors.F @ root), G=np.linalg.solve(root, regressors.G))
 
 

@@ -22,8 +22,8 @@ OVERFITTED = 2  # held-out errors this many times the residuals are more than sa
 
 @dataclass(frozen=True)
 class Correlations:
-    """Of each reading's residual with its `own` past, at [lag - 1, reading], and with the `inputs` that came
-    before it, at [lag - 1, reading, input]. One beyond `limit` is more than chance, and large enough to matter.
+    """Of each output's residual with its `own` past, at [lag - 1, output], and with the `inputs` that came
+    before it, at [lag - 1, output, input]. One beyond `limit` is more than chance, and large enough to matter.
     """
 
     own: Array
@@ -35,8 +35,8 @@ class Correlations:
 class HeldOut:
     """Predictions of the last fifth of a log, by a model chosen and fitted on the rest.
 
-    Keys are steps ahead. `error` is each reading's root-mean-square error, and `no_change` that of
-    predicting that the reading stays as it is. `predicted` has a row for each of `rows`, and NaN after a gap.
+    Keys are steps ahead. `error` is each output's root-mean-square error, and `no_change` that of
+    predicting that the output stays as it is. `predicted` has a row for each of `rows`, and NaN after a gap.
     """
 
     rows: Array
@@ -64,7 +64,7 @@ def held_out(record: Record, structure: Structure) -> HeldOut:
     p, cut = record.p, int(len(record) * (1 - HELD_OUT))
     model, first = model_of(record.first(cut), structure), record.starts[cut]
     rows = record.starts[model.regressors.used(record)]
-    measured = record.values[first:, :p] * record.spread[:p] + record.mean[:p]
+    measured = record.values[first:, :p] * record.std[:p] + record.mean[:p]
     surprises = np.full(measured.shape, np.nan)
     surprises[rows[rows >= first] + 1 - first] = model.errors(record)[rows >= first]
     result, missed = HeldOut(np.arange(first, len(record.values)), {}, {}, {}), np.zeros(measured.shape)
@@ -102,7 +102,7 @@ def validation_notes(model: Model, found: Correlations, test: HeldOut, log: Log,
         row, i = np.argwhere(size > max(OUTLIER, size.max() / 2))[0]  # its echo in the next step can be larger
         notes.append(
             f"{names[i]!r} at {log.place(model.rows[row] + 1)} is {size[row, i]:.0f} standard deviations from its "
-            "prediction. If that is a faulty reading, empty the cell"
+            "prediction. If that is a faulty measurement, empty the cell"
         )
     if 1 in test.error and (worse := test.error[1] / model.error).max() > OVERFITTED:
         notes.append(
@@ -113,7 +113,7 @@ def validation_notes(model: Model, found: Correlations, test: HeldOut, log: Log,
 
 
 def _surprises(model: Model) -> Array:
-    """Each residual in standard deviations: alone, or beside the other readings' if that makes it stand out more."""
+    """Each residual in standard deviations: alone, or beside the other outputs' if that makes it stand out more."""
     scaled = model.residuals / model.error
     precision = np.linalg.inv(scaled.T @ scaled / len(scaled) + NEGLIGIBLE_VARIANCE * np.eye(model.record.p))
     return np.maximum(np.abs(scaled), np.abs(scaled @ precision) / np.sqrt(np.diag(precision)))

@@ -60,8 +60,8 @@ def parse_mat(content: bytes, keys: Collection[str], notes: list[str]) -> dict[s
         if len(structs) > 1:
             raise InputError(f"it holds {len(structs)} structs that could each be the problem; save one")
         variables = {key: partial(structs[0].get, key) for key in structs[0]} if structs else variables
-    summed = [name for name in variables if name.startswith("integral_")]
-    names = _key_names(list(variables), [*keys, *_FLAT_KEYS, *summed])
+    integrated = [name for name in variables if name.startswith("integral_")]
+    names = _key_names(list(variables), [*keys, *_FLAT_KEYS, *integrated])
     if "constraints" in names:  # flat variables beside the struct are what it was made from
         names = {key: name for key, name in names.items() if key not in (*SIGNALS, *LIMITS)}
     names = {key: name for key, name in names.items() if _is_meant(key, names, variables)}
@@ -178,7 +178,7 @@ def _is_meant(key: str, names: dict[str, str], variables: dict[str, Loader]) -> 
     if key == "C":
         has_sensors = "outputs" in names or "sensor_noise" in names
         if has_sensors and "D" in variables and np.any(_checked("D", variables["D"]())):
-            raise InputError("D is not zero, but a reading cannot depend on the input that it decides")
+            raise InputError("D is not zero, but an output cannot depend on the input that it decides")
         return has_sensors
     if key == "N":  # or it is a horizon, or a count
         if "A" not in names or "B" not in names:

@@ -44,7 +44,7 @@ class Experiment:
 class Task:
     """What the user asks for. `outline` is the problem on a stand-in plant, so all else in it is checked.
 
-    The outline's states are the readings. It lacks the `delay` and the `integral`, which only suit the real plant.
+    The outline's states are the outputs. It lacks the `delay` and the `integral`, which only suit the real plant.
     `noise` is the law of the `disturbances`, for a simulator that has them as inputs.
     """
 
@@ -61,7 +61,7 @@ class Task:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The log's columns that are needed: readings, inputs, disturbances."""
+        """The log's columns that are needed: outputs, inputs, disturbances."""
         return (*self.outline.states, *self.outline.inputs, *self.disturbances)
 
     def with_delta(self, delta: Any) -> "Task":
@@ -99,7 +99,7 @@ def _build(content: Mapping[str, Any], path: Path, simulated: bool) -> Task:
     table = check.table("the task", content, REQUIRED_KEYS, dict.fromkeys(optional))
     table.setdefault("name", path.stem)
     table.pop("format", None)
-    states, noise = _readings(table), None
+    states, noise = _outputs(table), None
     inputs, disturbances = (_names(key, table.pop(key, [])) for key in ("inputs", "disturbances"))
     if not states or not inputs:
         raise InputError("states and inputs must each name at least one signal")
@@ -184,12 +184,12 @@ def whole_steps(delay: Any, m: int) -> Array:
     return delays(delay, m, continuous=False)[0]
 
 
-def _readings(table: dict[str, Any]) -> tuple[str, ...]:
+def _outputs(table: dict[str, Any]) -> tuple[str, ...]:
     found = {_names(key, table.pop(key)) for key in ("states", "outputs") if key in table}
     if not found:
-        raise InputError("the task lacks states, or outputs, which means the same: the names of the readings")
+        raise InputError("the task lacks states, or outputs, which means the same: the names of what is measured")
     if len(found) > 1:
-        raise InputError("in a task, states and outputs both name the readings; keep one")
+        raise InputError("in a task, states and outputs both name what is measured; keep one")
     return found.pop()
 
 
@@ -198,7 +198,7 @@ def _names(key: str, value: Any) -> tuple[str, ...]:
 
 
 def _respelt(entry: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> Any:
-    """A constraint may name its reading or input as loosely as the task names a column."""
+    """A constraint may name its output or input as loosely as the task names a column."""
     if not isinstance(entry, Mapping):
         return entry
     result = dict(entry)

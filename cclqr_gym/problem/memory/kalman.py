@@ -1,4 +1,4 @@
-"""The steady-state Kalman filter, in the form that uses the current reading."""
+"""The steady-state Kalman filter, in the form that uses the current measurement."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from cclqr_gym.core.validation import Array
 EXTRA_NOISE = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
 # A pole nearer to the circle than this is on it, for all that round-off lets one tell.
 MARGIN = 1e-8
-NOISELESS = 1e-15  # of a reading's variance: less is round-off
+NOISELESS = 1e-15  # of a measurement's variance: less is round-off
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def kalman(A: Array, C: Array, W: Array, V: Array, variance: Array) -> Estimator
     if (found := _without_error(A, C, W, V)) is not None:
         return found
     of_state = np.where(variance > 0, variance, variance.max() or 1.0)
-    of_reading = C**2 @ of_state + np.diag(V)
-    x_unit, y_unit = np.sqrt(of_state), np.sqrt(of_reading)
+    of_measurement = C**2 @ of_state + np.diag(V)
+    x_unit, y_unit = np.sqrt(of_state), np.sqrt(of_measurement)
     A, C = A * x_unit / x_unit[:, None], C * x_unit / y_unit[:, None]
     W, V = W / np.outer(x_unit, x_unit), V / np.outer(y_unit, y_unit)
     for extra in EXTRA_NOISE:

@@ -6,7 +6,7 @@ import scipy
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.filter import Filter
 
-# The input is kept smooth over these steps, each counting less: the reading is taken to stay, and soon will not.
+# The input is kept smooth over these steps, each counting less: the measurement is taken to stay, and soon will not.
 HORIZON, DISCOUNT = 12, 0.85
 RCOND = 1e-9  # below this share, a direction of the memory has no effect but round-off
 # The weight of a correction's size against the smoothness. Without it, huge entries are used that cancel each other.
@@ -14,20 +14,20 @@ RIDGE = 0.05
 
 
 def takeover_map(K: Array, offset: Array, memory: Filter) -> Array:
-    """T such that from z = T·[y; u; 1] the controller's first input at the reading y is u.
+    """T such that from z = T·[y; u; 1] the controller's first input at the measurement y is u.
 
     z is what the memory would hold had y and u always been as they are, plus a correction that closes the gap to u.
-    A sum takes what it can of that, and holds it for good. The rest is the correction under which the next inputs
-    change least from step to step. Where the memory cannot move an input, that input's gap remains.
+    An integrator takes what it can of that, and holds it for good. The rest is the correction under which the next
+    inputs change least from step to step. Where the memory cannot move an input, that input's gap remains.
     """
     m, p, eye = len(K), memory.G.shape[1], np.eye(memory.size)
-    by_reading, by_memory = K[:, :p], K[:, p:]
+    by_measurement, by_memory = K[:, :p], K[:, p:]
     drive = np.column_stack([memory.G, memory.H, memory.drift + memory.F @ memory.start - memory.start])
     z = np.linalg.lstsq(eye - memory.F, drive, rcond=None)[0]
     z[:, -1] += memory.start
 
-    # Under a steady reading and its own inputs, the controller is u = direct - by_memory·z and z' = alone·z + forcing.
-    direct, present = np.column_stack([-by_reading, np.zeros((m, m)), offset]), np.eye(m, p + m + 1, p)
+    # Under a steady y and its own inputs, the controller is u = direct - by_memory·z and z' = alone·z + forcing.
+    direct, present = np.column_stack([-by_measurement, np.zeros((m, m)), offset]), np.eye(m, p + m + 1, p)
     alone = memory.F - memory.H @ by_memory
     forcing = np.column_stack([memory.G, 0 * memory.H, memory.drift]) + memory.H @ direct
     effects, discounts = [by_memory], DISCOUNT ** np.arange(HORIZON)[:, None, None]
@@ -38,9 +38,11 @@ def takeover_map(K: Array, offset: Array, memory: Filter) -> Array:
     size = np.where(size > 0, size, 1.0)
     first, changes = by_memory / size, np.vstack(effects[:-1] * discounts)
 
-    sums = scipy.linalg.null_space((eye - alone) * size[:, None] / size, RCOND)  # what it never forgets on its own
-    if sums.size:
-        z = z + sums @ scipy.linalg.pinv(first @ sums, atol=RCOND) @ (direct - by_memory @ z - present) / size[:, None]
+    # The integrators are what the memory never forgets on its own.
+    integrators = scipy.linalg.null_space((eye - alone) * size[:, None] / size, RCOND)
+    if integrators.size:
+        gap = direct - by_memory @ z - present
+        z = z + integrators @ scipy.linalg.pinv(first @ integrators, atol=RCOND) @ gap / size[:, None]
 
     # The input's change in step k is -effects[k]·(z' - z), so this is least squares with the first input fixed.
     rows = np.vstack([changes @ (alone - eye) / size, RIDGE * eye])

@@ -1,8 +1,9 @@
 """Anti-windup for `integral`: each input gets an integrator of its own, which follows it while it is limited.
 
-The commands hold E·sums + Z·shares. With as many inputs as sums there are no shares. Otherwise Z spans the ways to
-move a load between the inputs that leave the sums alone, and the shares rest at zero until an input is limited. Its
-shortfall is then taken off its own command alone, so that the others go on integrating.
+The commands hold E·integrators + Z·shares, for the outputs' integrators. With as many of those as inputs there are no
+shares. Otherwise Z spans the ways to move a load between the inputs that leave the integrators alone, and the shares
+rest at zero until an input is limited. Its shortfall is then taken off its own command alone, so that the others go on
+integrating.
 """
 
 import itertools
@@ -19,22 +20,22 @@ from cclqr_gym.problem.plant import Plant
 # A hundred of the loop's time constants count as long. The shares return to zero at full pace only after so long
 # without a limit in the way, or they would whenever noise takes an input off its limit, which moves the mean.
 LONG = 100
-# Standard deviations of a command beyond its limit that are noise, and no windup. The sums then keep the mean exactly.
+# Standard deviations of a command beyond its limit that are noise, and no windup. The mean is then kept exactly.
 DEAD_ZONE = 8
-STABLE = 1 + 1e-9  # a pole on the unit circle is that of a sum which the free inputs do not move
+STABLE = 1 + 1e-9  # a pole on the unit circle is that of an integrator which the free inputs do not move
 ROUGHLY = 0.03  # the tolerance of the search for a coupling
 MAX_COUPLED = 5  # inputs, up to which every set of limited ones is looked at, and a coupling is sought
 
 
 @dataclass(frozen=True)
 class AntiWindup:
-    """For a design u = -Ke on a plant whose last states are the sums. `shares` is Z."""
+    """For a design u = -Ke on a plant whose last states are the integrators. `shares` is Z."""
 
     plant: Plant
     K: Array
     rate: float  # of the loop's slowest mode
     shares: Array
-    back: Array  # how the shortfall of each input moves the sums and then the shares
+    back: Array  # how the shortfall of each input moves the integrators and then the shares
 
     def coupled(self, entries: Array, unit: Array) -> "AntiWindup":
         """With these shares of each input's shortfall, in that `unit` of each, taken off the others' commands too."""
@@ -45,30 +46,30 @@ class AntiWindup:
     def radii(self) -> Array:
         """The loop's spectral radius for each of the `_patterns`, but for the shares that then rest.
 
-        The last is for every input limited. The plant is then on its own, and only the integrators count.
+        The last is for every input limited. The plant is then on its own, and only integrators and shares count.
         """
         plant, count, is_free = self.plant, self.shares.shape[1], _patterns(self.plant.m)[:, None]
         gain, A = np.hstack([self.K, self.shares]), scipy.linalg.block_diag(plant.A, np.eye(count))
-        B, back = np.pad(plant.B, ((0, count), (0, 0))), np.pad(self.back, ((plant.n - plant.sums, 0), (0, 0)))
+        B, back = np.pad(plant.B, ((0, count), (0, 0))), np.pad(self.back, ((plant.n - plant.integrators, 0), (0, 0)))
         poles = np.linalg.eigvals(A - np.where(is_free, B, -back) @ gain)
-        resting = (is_free.sum(axis=2) - plant.sums).clip(0, count)
+        resting = (is_free.sum(axis=2) - plant.integrators).clip(0, count)
         radii = (np.abs(poles) * (np.abs(poles - 1).argsort().argsort() >= resting)).max(axis=1)
         return np.r_[radii, spectral_radius(np.eye(len(self.back)) + self.back @ gain[:, -len(self.back) :])]
 
     def added(self, gain: Array, offset: Array, memory: Filter, limits: Array | None) -> tuple[Array, Filter]:
         """The gain and the memory with it. Without a shortfall the inputs are as they were.
 
-        The memory ends in the sums. The shares and then the timer of their `Handover` go before those.
+        The memory ends in the integrators. The shares and then the timer of their `Handover` go before those.
         """
-        p, sums, count = memory.G.shape[1], self.plant.sums, self.shares.shape[1]
-        first = memory.size - sums
+        p, integrators, count = memory.G.shape[1], self.plant.integrators, self.shares.shape[1]
+        first = memory.size - integrators
         places, shares = np.full(count + (count > 0), first), np.arange(first, first + count)
         gain = np.insert(gain, p + places, 0.0, axis=1)
         gain[:, p + shares] = self.shares
         parts = np.insert(memory.F, places, 0.0, axis=1), memory.G, memory.H, memory.drift, memory.start
         F, G, H, drift, start = (np.insert(part, places, 0.0, axis=0) for part in parts)
         F[shares, shares], back = 1 - self.rate, np.zeros_like(H)
-        back[-sums:], back[shares] = np.split(self.back, [sums])
+        back[-integrators:], back[shares] = np.split(self.back, [integrators])
         handover = self._handover(first, gain, offset, limits) if count else None
         F, G = F + back @ gain[:, p:], G + back @ gain[:, :p]
         return gain, Filter(F, G, H + back, drift - back @ offset, start, handover=handover)
@@ -87,10 +88,10 @@ class AntiWindup:
 def anti_windup(plant: Plant, K: Array) -> AntiWindup:
     """A command follows its input with a time constant between one step and the loop's own.
 
-    Faster, and every clipped peak of noise would reset it; slower, and it would overshoot. The sums alone follow the
-    inputs where integrators of their own would cost a saturated loop its stability.
+    Faster, and every clipped peak of noise would reset it; slower, and it would overshoot. The outputs' integrators
+    alone follow the inputs where one for each input would cost a saturated loop its stability.
     """
-    closed, effect, weight = plant.A - plant.B @ K, K[:, -plant.sums :], np.linalg.cholesky(plant.R).T
+    closed, effect, weight = plant.A - plant.B @ K, K[:, -plant.integrators :], np.linalg.cholesky(plant.R).T
     rate, lengths = 1 - spectral_radius(closed), np.linalg.norm(weight @ effect, axis=0)
     back = np.linalg.pinv(weight @ effect / lengths) @ weight / lengths[:, None]
     together = AntiWindup(plant, K, rate, np.zeros((plant.m, 0)), -np.sqrt(rate) * back)
@@ -98,13 +99,13 @@ def anti_windup(plant: Plant, K: Array) -> AntiWindup:
         return together
 
     unit = 1 / np.sqrt(np.diag(plant.R))
-    steady_sums = np.linalg.solve(np.eye(plant.n) - closed, plant.B)[-plant.sums :]
-    shares = unit[:, None] * np.linalg.svd(lengths[:, None] * steady_sums * unit)[2][plant.sums :].T
+    steady_effect = np.linalg.solve(np.eye(plant.n) - closed, plant.B)[-plant.integrators :]
+    shares = unit[:, None] * np.linalg.svd(lengths[:, None] * steady_effect * unit)[2][plant.integrators :].T
     apart = AntiWindup(plant, K, rate, shares, -np.sqrt(rate) * np.linalg.inv(np.hstack([effect, shares])))
     radii, was_stable = apart.radii(), together.radii() < STABLE
     if plant.m <= MAX_COUPLED and (radii > 1 - rate / LONG).any():
         # An input that did little, or only offset another's side effects, has to step in when that one is limited.
-        lasting = np.linalg.norm(lengths[:, None] * steady_sums * unit, axis=0)
+        lasting = np.linalg.norm(lengths[:, None] * steady_effect * unit, axis=0)
         equal = unit / np.maximum(lasting, lasting.max() / LONG**3)  # amounts of the inputs with the same effect
         for counted, tolerance in ((radii < np.inf, ROUGHLY), (was_stable, ROUGHLY), (was_stable, ROUGHLY**2)):
             if ((found := _best_coupling(apart, equal, counted, tolerance)).radii()[counted] < STABLE).all():

@@ -37,24 +37,24 @@ def test_the_loop_of_a_model_has_the_moments_of_the_fitted_problem(with_extras):
 def test_the_replay_is_a_plain_simulation_with_the_limits(with_extras):
     problem, noise = with_extras.problem, with_extras.model.noise
     controller, plant = solve(problem, affine=True).controller, problem.plant
-    s, z, readings, clipped = np.zeros(plant.n), controller.initial_state(), [], []
+    s, z, outputs, clipped = np.zeros(plant.n), controller.initial_state(), [], []
     for w in np.vstack([noise, noise]):
-        u, z = controller.predict(plant.reading @ (s + plant.target), z)
+        u, z = controller.predict(plant.output_matrix @ (s + plant.target), z)
         s = plant.A @ s + plant.B @ (u - plant.operating_input) + np.pad(w, (0, plant.n - 1))
-        readings.append(s[0])
+        outputs.append(s[0])
         clipped.append(u.item() in (0.3, 0.7))
     replay = Loop(with_extras.outline, with_extras.model, controller).replay()
-    np.testing.assert_allclose(replay.signals[:, 0], readings[len(noise) :], atol=1e-4)
+    np.testing.assert_allclose(replay.signals[:, 0], outputs[len(noise) :], atol=1e-4)
     assert replay.saturated == pytest.approx(np.mean(clipped[len(noise) :]), abs=1e-3) and replay.saturated > 0.05
 
 
-def test_rates_and_sums_are_designed_for():
+def test_rates_and_integrators_are_designed_for():
     result = fitted(lag_log(2, 6000, sensor=0.03), EXTRAS)
     design = result.design(affine=True)
     true = lag_plant(2, 0.03).replace(inputs="u", operating_input=None, **EXTRAS)
     assert (score(true, design.controller).risk <= true.deltas).all()
     assert np.abs(np.linalg.eigvals(design.controller.to_statespace().A) - 1).min() < 1e-9
-    with pytest.raises(InputError, match="a sum is memory"):
+    with pytest.raises(InputError, match="an integrator is memory"):
         result.design(memory=False)
 
 
@@ -63,7 +63,9 @@ def test_the_margins_are_those_of_python_control():
     for plant in (lag_plant(3, 0.03).replace(R=0.003), lag_plant(1, pole=1.1)):
         controller = Controller.from_design(plant)
         found = margins(plant, controller)
-        loop = -controller.to_statespace() * control.ss(plant.plant.A, plant.plant.B, plant.plant.reading, 0, True)
+        loop = -controller.to_statespace() * control.ss(
+            plant.plant.A, plant.plant.B, plant.plant.output_matrix, 0, True
+        )
         gains, phases, distances = control.stability_margins(loop, returnall=True, method="poly")[:3]
         assert found.phase == pytest.approx(np.abs(phases).min(), rel=1e-3)
         assert found.modulus == pytest.approx(distances.min(), rel=1e-3)
@@ -76,10 +78,10 @@ def test_the_margins_are_those_of_python_control():
 @pytest.mark.slow
 def test_the_draws_scatter_as_the_fits_do_even_after_a_single_step():
     u = np.repeat([0.0, 3.0], 300)
-    rivals = [fitted(lag_log(u=u, seed=seed), order=1, delay=0).identification.rival for seed in range(40)]
-    responses = np.array([rival.step_responses(3)[1].item() for rival in rivals])
+    models = [fitted(lag_log(u=u, seed=seed), order=1, delay=0).identification.high_order for seed in range(40)]
+    responses = np.array([model.step_responses(3)[1].item() for model in models])
     drawn = np.median(
-        [rival.step_responses(3, Draws(rival, 0.95, 200, 0).coefficients)[:, 1].std() for rival in rivals]
+        [model.step_responses(3, Draws(model, 0.95, 200, 0).coefficients)[:, 1].std() for model in models]
     )
     assert drawn == pytest.approx(responses.std(), rel=0.3)
 
@@ -91,7 +93,7 @@ def test_a_late_input_gets_a_stable_controller_near_the_optimum(bench, row):
     assert risk <= 1 and cost <= 1.25
 
 
-def test_a_model_that_the_user_made_too_small_is_still_vouched_for_on_the_rival(bench):
+def test_a_model_that_the_user_made_too_small_is_still_certified_on_the_high_order_one(bench):
     plant, values = bench.late_input("70 % of the input a step late", seed=0)
     result = fit(Log.from_array(values), bench.task_for(plant), order=1, delay=0)
     assert not score(plant, solve(result.problem, affine=True).controller).stable
@@ -174,7 +176,7 @@ def test_where_no_plain_gain_stabilises_none_is_given():
         (lag_log(6, u=np.sin(0.1 * np.arange(3000))).round(3), "found no controller"),
     ],
 )
-def test_where_nothing_can_be_vouched_for_the_next_test_is_described(values, cause):
+def test_where_nothing_can_be_certified_the_next_test_is_described(values, cause):
     with pytest.raises(InfeasibleError, match=cause + r".*Record about [\d,]+ more rows.*'u'.*±[\d.]+ .*every"):
         fitted(values).design(affine=True)
 

@@ -5,30 +5,30 @@ import pytest
 from cclqr_gym import Controller
 from cclqr_gym.core.figures import render
 from cclqr_gym.scripts.runs.summary import summary
-from cclqr_gym.scripts.training.painter import Painter
+from cclqr_gym.scripts.training.renderer import BackgroundRenderer
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def painter(uav, monkeypatch):
+def renderer(uav, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delitem(sys.modules, "matplotlib")
         patch.setattr("joblib.cpu_count", lambda: 2)
-        started = Painter(uav)
+        started = BackgroundRenderer(uav)
     with started:
         yield started
 
 
-def test_it_draws_what_the_command_would(painter, uav):
+def test_it_draws_what_the_command_would(renderer, uav):
     controller = Controller.for_problem(uav, uav.initial_gain)
     curves = {"steps": [1, 2], "cost": [3, 2], "risk": [[0.2], [0.1]], "kind": "while exploring"}
-    painter.begin(controller, curves)
-    assert painter.picture() == render(summary(uav, controller, curves))
+    renderer.begin(controller, curves)
+    assert renderer.picture() == render(summary(uav, controller, curves))
 
 
-def test_its_death_leaves_the_picture_to_the_command(painter, uav):
-    painter.process.kill()
-    painter.process.wait()
-    painter.begin(Controller.from_design(uav), None)
-    assert painter.picture() is None
+def test_its_death_leaves_the_picture_to_the_command(renderer, uav):
+    renderer.process.kill()
+    renderer.process.wait()
+    renderer.begin(Controller.from_design(uav), None)
+    assert renderer.picture() is None

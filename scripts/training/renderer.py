@@ -12,7 +12,7 @@ from cclqr_gym import Controller, InputWarning, Problem
 from cclqr_gym.core.processes import ONE_THREAD, end_with_parent
 
 
-class Painter:
+class BackgroundRenderer:
     """It only saves time. Where it would not, or where anything goes wrong, `picture` is None."""
 
     def __init__(self, problem: Any) -> None:
@@ -55,7 +55,7 @@ def _write(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def _paint() -> None:
+def _render_when_asked() -> None:
     end_with_parent(int(sys.argv[1]))
     problem = pickle.load(sys.stdin.buffer)
     from cclqr_gym.core.figures import render
@@ -67,4 +67,4 @@ def _paint() -> None:
 
 
 if __name__ == "__main__":
-    _paint()
+    _render_when_asked()

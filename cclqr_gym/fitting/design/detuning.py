@@ -1,4 +1,4 @@
-"""The controller that a log vouches for: stable on the models that it allows first, then within delta, then cheap."""
+"""The controller that a log certifies: stable on the models that it allows first, then within delta, then cheap."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -28,13 +28,13 @@ from .tightening import UNSTABLE_SHARE, Trial, trials
 
 # The weights that are tried in turn, in units of R + B'PB so that they mean the same on any plant. A log shows fast
 # responses worst, so a weight on the inputs' rate comes first, unless it would give a plain gain memory. The last
-# weight on their spread leaves a stable plant all but a constant input.
-RATE_WEIGHTS, SPREAD_WEIGHTS = (0.1, 0.3, 1.0, 3.0), (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4)
-# A plant that drifts needs enough feedback, so where no softer loop is stable these shares of R are tried.
+# weight on their variance leaves a stable plant all but a constant input.
+RATE_WEIGHTS, INPUT_WEIGHTS = (0.1, 0.3, 1.0, 3.0), (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4)
+# A plant that drifts needs enough feedback, so where no detuned loop is stable these shares of R are tried.
 STIFFER = (0.3, 0.1, 0.01)
-# A loop whose signals may be this much wider on the true plant is near instability, and a softer one may be cheaper.
+# A loop whose signals may be this much wider on the true plant is near instability, and detuning it may be cheaper.
 SENSITIVE = 1.25
-CHEAPER = 0.98  # times its cost on the model and the rival together, below which the softer one is taken
+CHEAPER = 0.98  # times its cost on both models together, below which the further detuned one is taken
 # With the inputs clipped in more of the steps than this, the refits' linear loops are a poor guide.
 MUCH_SATURATION = 0.05
 OUTSIDE = 0.02  # of the steps; a loop that moves just as the log did is beyond its range in far fewer
@@ -45,12 +45,12 @@ UNSTABLE_FACTOR = 4.0  # times the rows, which halves every coefficient's error
 
 
 @dataclass(frozen=True)
-class Design:
+class CertifiedDesign:
     """A controller, with its `cost` and its stability `margins` on the fitted plant (ignoring input limits).
 
     `risk` is the best estimate of each constraint's risk on the true plant. With the chance `confidence`, all are at
     most `risk_bound`. `softening_cost` is the part of the cost that was paid to keep the loop clear of instability,
-    by less feedback or, if it `is_stiffened`, by more.
+    by detuning it or, if it `is_stiffened`, by more feedback.
     """
 
     controller: Controller
@@ -81,8 +81,10 @@ def design(
     confidence: float | str,
     seed: int,
     progress: Callable[[str], object],
-) -> Design:
-    """The cheapest controller that is stable, with every bound within its delta, on a model's draws and its rival's.
+) -> CertifiedDesign:
+    """The cheapest controller that is stable, with every bound within its delta, on the draws of both models.
+
+    Those are the chosen model and the high-order ARX model.
 
     Raises:
         InfeasibleError: None was found. It gives the cause, and what to record or to change.
@@ -90,29 +92,31 @@ def design(
     confidence, seed = checked_confidence(confidence), check.count("seed", seed, 0)
     require_linear(problem, "fit")
     if problem.integral and not memory:
-        raise InputError("a sum is memory, so integral cannot go with --no-memory; leave one out")
-    model, rival = identified.model, _tested_rival(outline, identified.model, identified.rival)
+        raise InputError("an integrator is memory, so integral cannot go with --no-memory; leave one out")
+    model, high_order = identified.model, _checked_high_order(outline, identified.model, identified.high_order)
     is_plain, none = not memory and problem.reduction.memory() is not None, np.zeros((problem.m, problem.m))
-    designer = Designer(affine, plain_start(problem, outline, model) if is_plain else None, spread=none, rate=none)
-    # Where the log gives no hint of memory, the rival need only be stable and keep delta as likely as not.
+    plain_gain = plain_start(problem, outline, model) if is_plain else None
+    designer = Designer(affine, plain_gain, input_weight=none, rate_weight=none)
+    # Where the log gives no hint of memory, the ARX model need only be stable and keep delta as likely as not.
     confidences = confidence, EVEN if identified.shows_whole_state else confidence
     may_drift = identified.is_open_loop and is_stable(problem.A)
     plants = [
         BootstrapPlants(problem, outline, each, level, seed, may_drift, not identified.shows_whole_state)
-        for each, level in zip((model, rival), confidences, strict=True)
+        for each, level in zip((model, high_order), confidences, strict=True)
     ]
     tried: list[Trial] = []
-    best = _search(problem, _ever_softer(problem, designer), plants, tried, progress)
+    best = _search(problem, _ever_more_detuned(problem, designer), plants, tried, progress)
     # Beside a cross weight, a smaller R could make the cost indefinite.
     if is_stiffened := not any(trial.is_stable for trial in tried) and not outline.N.any():
-        stiffer = (replace(designer, spread=(share - 1) * outline.R) for share in STIFFER)
+        stiffer = (replace(designer, input_weight=(share - 1) * outline.R) for share in STIFFER)
         best = _search(problem, stiffer, plants, tried, progress)
     if best is None:
         raise InfeasibleError(_not_met(problem, identified, designer, plants, confidence, tried))
-    price = max(best.cost - _unsoftened_cost(problem, designer, best), 0.0) if best.designer is not designer else 0.0
+    is_changed = best.designer is not designer
+    extra = max(best.cost - _cost_without_detuning(problem, designer, best), 0.0) if is_changed else 0.0
     found = margins(problem, best.controller)
-    notes = _notes(plants, best, found)
-    return Design(best.controller, best.cost, best.risk, best.bound, confidence, notes, found, price, is_stiffened)
+    notes, controller = _notes(plants, best, found), best.controller
+    return CertifiedDesign(controller, best.cost, best.risk, best.bound, confidence, notes, found, extra, is_stiffened)
 
 
 def _search(
@@ -133,7 +137,7 @@ def _search(
         except (InfeasibleError, np.linalg.LinAlgError):
             if not tried:
                 raise InfeasibleError("the Riccati equation of the fitted plant is too ill-conditioned") from None
-            break  # a softer design would leave a mode too near the unit circle to be worked out
+            break  # more detuning would leave a mode too near the unit circle to be worked out
         safe = [trial for trial in tried[first:] if trial.is_stable and (trial.bound <= problem.deltas).all()]
         found = min(safe, key=lambda trial: trial.cost, default=None)
         if best is not None and (
@@ -146,31 +150,31 @@ def _search(
     return best
 
 
-def _ever_softer(problem: Problem, designer: Designer) -> Iterator[Designer]:
+def _ever_more_detuned(problem: Problem, designer: Designer) -> Iterator[Designer]:
     yield designer
     unit = problem.reduction.plant.input_curvature
     if designer.plain_gain is None and problem.reduction.memory() is not None:
-        yield from (replace(designer, rate=weight * unit) for weight in RATE_WEIGHTS)
-    yield from (replace(designer, spread=weight * unit) for weight in SPREAD_WEIGHTS)
+        yield from (replace(designer, rate_weight=weight * unit) for weight in RATE_WEIGHTS)
+    yield from (replace(designer, input_weight=weight * unit) for weight in INPUT_WEIGHTS)
 
 
-def _tested_rival(outline: Problem, model: Model, rival: Model | None) -> Model:
-    """The rival, if the log can tell it from the model."""
-    if rival is None:
+def _checked_high_order(outline: Problem, model: Model, high_order: Model | None) -> Model:
+    """The high-order ARX model, if the log can tell it from the chosen one."""
+    if high_order is None:
         raise InfeasibleError(
-            "no bound can be vouched for: the log's unbroken stretches are too short to show whether the plant has "
+            "no bound can be certified: the log's unbroken stretches are too short to show whether the plant has "
             f"further lags. {next_test(outline, model, 0, UNSTABLE_FACTOR)}"
         )
-    for i in np.flatnonzero(rival.own_share[outline.n : outline.n + outline.m] < DEPENDENT)[:1]:
+    for i in np.flatnonzero(high_order.unexplained_share[outline.n : outline.n + outline.m] < DEPENDENT)[:1]:
         raise InfeasibleError(
-            f"no bound can be vouched for: the input {outline.inputs[i]!r} follows from the past, as under feedback "
+            f"no bound can be certified: the input {outline.inputs[i]!r} follows from the past, as under feedback "
             f"alone or in a pure sine, so other plants fit the log as well. {next_test(outline, model, i, 1)}"
         )
-    return rival
+    return high_order
 
 
-def _unsoftened_cost(problem: Problem, designer: Designer, trial: Trial) -> float:
-    """What the limits that a softened design was made for would have cost without the softening."""
+def _cost_without_detuning(problem: Problem, designer: Designer, trial: Trial) -> float:
+    """What the limits that a detuned design was made for would have cost without the detuning."""
     with suppress(InfeasibleError):
         optimum = designer.best(
             problem.replace(constraints=trial.limits or problem.constraints), limited=bool(trial.limits)
@@ -224,7 +228,7 @@ def _not_met(
     if stable:
         closest = min(stable, key=lambda trial: (trial.bound / deltas).max())
         cause = f"the lowest bound on the risk of a loop that is surely stable was {percent(closest.bound, 4)}"
-        # The doubt shrinks as the root of the log's length, and has to fit between the estimate and delta.
+        # The standard error shrinks as the root of the log's length, and has to fit between the estimate and delta.
         room = np.maximum(deltas - closest.risk, deltas / 10)
         factor = float((((closest.bound - closest.risk) / room) ** 2).max())
     else:
@@ -243,10 +247,10 @@ def _not_met(
         remedy = f"The fitted plant itself cannot keep it, so a longer log is unlikely to help: {', or '.join(changes)}"
     else:
         weakest = least_known_input(plants[1].model, plants[1].coefficients)
-        if (
-            own := plants[1].model.own_share[plants[0].outline.n + weakest]
-        ) < CLOSED_LOOP and not identified.is_open_loop:
-            cause += f", and all but {percent(own, 2)} of the spread of {problem.inputs[weakest]!r} is feedback"
+        own = plants[1].model.unexplained_share[plants[0].outline.n + weakest]
+        if own < CLOSED_LOOP and not identified.is_open_loop:
+            name = problem.inputs[weakest]
+            cause += f", and all but {percent(own, 2)} of the standard deviation of {name!r} is feedback"
             factor *= own**2  # each row with a signal added is worth that many more
         remedy = next_test(plants[0].outline, plants[0].model, weakest, factor)
         remedy += f". Or {', or '.join(changes)}" * bool(stable)

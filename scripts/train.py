@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     plant = options.plant_of(args, args.problem).with_delta(args.delta)
     options.require_learnable_lam(args.lam)
-    given: dict[str, Any] = {key: getattr(args, key) for key in learners.Settings.model_fields} | {"init": None}
+    given: dict[str, Any] = {key: vars(args).get(key) for key in learners.Settings.model_fields} | {"init": None}
     given["algo"] = args.algo or ("npg" if args.simulator is None else "sysid")
     if args.resume and args.overwrite:
         raise InputError("give --resume or --overwrite, not both")

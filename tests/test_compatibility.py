@@ -30,6 +30,7 @@ STORED = Path(__file__).with_name("stored")
 MODULES = (
     "",
     ".agents",
+    ".agents.parts",
     ".baselines",
     ".benchmark",
     ".noise",

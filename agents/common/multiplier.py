@@ -1,5 +1,6 @@
 """The search for the Lagrange multipliers, from measured risks alone, and the rules that move them."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym.core import validation as check
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.rewards import size_of_cost, violations
@@ -30,6 +32,7 @@ MIN_LAM, MAX_LAM = 1e-5, 1e3
 MAX_COST_RISE = 30  # by which a cost that rises with its multiplier may lift that range, or it would run away
 
 
+@public(PARTS)
 @dataclass
 class MultiplierSearch:
     """The multipliers `lam`, and the latest `risk` and `cost` that move them towards those for `delta`.
@@ -86,19 +89,22 @@ class MultiplierSearch:
         return MAX_LAM * float(np.clip(self.cost / self.unit, 1.0, MAX_COST_RISE))
 
 
+@public(PARTS)
 class MultiplierRule(Protocol):
     """How the multipliers move. Subclass it.
 
-    A rule that is `primal_dual` is handed the risks of the exploring actor, and each move of it starts a new inner
-    solve. Any other is handed the risks without exploration, which take rollouts of their own.
+    A rule is handed the risks without exploration, which take rollouts of their own. One that is `primal_dual` takes
+    no such rollouts, and so has the exploring actor's, as in the paper. Each of its moves starts a new inner solve.
     """
 
     primal_dual: ClassVar[bool] = False
 
+    @abstractmethod
     def next_lam(self, search: MultiplierSearch, progress: float) -> Array:
         """The multipliers, one for each risk. `progress` is 0 until the actor learns."""
 
 
+@public(PARTS)
 @dataclass(frozen=True)
 class PIControl(MultiplierRule):
     """Proportional-integral control of log lam. The proportional part damps the oscillation of the integral alone."""
@@ -115,6 +121,7 @@ class PIControl(MultiplierRule):
         return search.unit * np.exp(level + proportional) * (level > np.log(MIN_LAM))
 
 
+@public(PARTS)
 @dataclass(frozen=True)
 class ClippedAscent(MultiplierRule):
     """`schedule="paper"`: dual ascent on the clipped relative error at every update, with steps that fall as 1/√i.
@@ -130,6 +137,7 @@ class ClippedAscent(MultiplierRule):
         return search.unit * search.level
 
 
+@public(PARTS)
 @dataclass(frozen=True)
 class DualAscent(MultiplierRule):
     """Algorithm 3: from lam = 0, lam ← max(0, lam + α/√i·(Jc - delta)) after the i-th inner solve.

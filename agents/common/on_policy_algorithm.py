@@ -104,7 +104,7 @@ class OnPolicyAlgorithm(Learner):
             callback.on_training_start(locals(), globals())
             self.delta = None if self.delta is None else risk_levels(self.delta, None)  # `load` may have replaced it
             self._set_exact_reference(samplers.evaluation)
-            run_log.log_start(self, samplers.training)
+            run_log.log_start(self, samplers.training, **self._settings())
             is_complete = self._train(samplers, callback, total_timesteps, log_interval)
             callback.on_training_end()
             test_sampler = samplers.training.fork(self._seed(TEST, self._n_updates))
@@ -121,7 +121,7 @@ class OnPolicyAlgorithm(Learner):
         """Whether the run got to its end. If a callback stops it, the update that was under way is dropped."""
         self._state.status, self.status_reason, self._state.goal = "interrupted", "", ()
         first_violations = self.violations
-        before, steps_before = self._state.copy(), self.num_timesteps
+        before, steps_before = self._snapshot(), self.num_timesteps
         try:
             self._setup_training(samplers)
             self._synchronise(samplers, first_violations)
@@ -129,7 +129,7 @@ class OnPolicyAlgorithm(Learner):
                 self._state.start_steps = max(self._state.start_steps, self.num_timesteps)
             while self._should_continue(total_timesteps):
                 callback.on_rollout_start()
-                before, steps_before = self._state.copy(), self.num_timesteps
+                before, steps_before = self._snapshot(), self.num_timesteps
                 scalars = self._run_iteration(samplers)
                 self._n_updates += 1
                 self._synchronise(samplers, first_violations)
@@ -140,7 +140,7 @@ class OnPolicyAlgorithm(Learner):
                     run_log.record_progress(self, samplers.training)
                     self.dump_logs()
         except Stop:
-            self._state = before
+            vars(self).update(before)
             if samplers.training.has_own_copies:
                 self._state.replayed_steps = self.num_timesteps - steps_before
             return False
@@ -171,6 +171,14 @@ class OnPolicyAlgorithm(Learner):
     @abstractmethod
     def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
         """Check the result on fresh samples, and leave the training state as it is."""
+
+    def _snapshot(self) -> dict[str, Any]:
+        """The attributes that an update changes, as they are before it."""
+        return {"_state": self._state.copy()}
+
+    def _settings(self) -> dict[str, Any]:
+        """What TensorBoard's HParams tab shows, besides the `_hyperparameters`."""
+        return {}
 
     def _setup_model(self) -> None:
         self.set_random_seed(self.seed)

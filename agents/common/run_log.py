@@ -15,7 +15,7 @@ from .dashboard import describe_run
 from .logger import delivered_scalars, episode_scalars, record, record_lines, tagged
 
 
-def log_start(model: Learner, sampler: Sampler) -> None:
+def log_start(model: Learner, sampler: Sampler, **settings: Any) -> None:
     """Write TensorBoard's layout and the run's settings."""
     if not model.num_timesteps:
         model._scored_tags = ()
@@ -31,7 +31,7 @@ def log_start(model: Learner, sampler: Sampler) -> None:
         "seed": model.seed,
     }
     own = {"lam": lam, "delta": model.delta} | {name: getattr(model, name) for name in model._hyperparameters}
-    describe_run(model.logger, shared | {f"training/{name}": value for name, value in own.items()})
+    describe_run(model.logger, shared | {f"training/{name}": value for name, value in (own | settings).items()})
 
 
 def record_progress(model: Learner, sampler: Sampler) -> None:

@@ -1,17 +1,21 @@
 """The delivered actor is an average of the iterates, which removes most of their sampling noise."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import scipy
 
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 
 from .curvature import Curvature
+from .update import Update
 
 SELDOM = 0.01
 # Iterates follow the noise in smoothed risks for some eight updates, unseen by the gradient. Their mean then has about
-# four latest weights' worth of their scatter. That lies nearly all in one direction, and so is trebled for its doubt.
+# four latest weights' worth of their scatter. That lies nearly all in one direction, and so is trebled to be safe.
 WANDERING = 12
 # A curvature within this many standard errors of none is taken to be as little as this share of one.
 UNRESOLVED, FLATTEST = 2.0, 0.02
@@ -19,6 +23,7 @@ BEST = 10  # the paper's number of iterates to average
 SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
 
+@public(PARTS)
 @dataclass
 class IterateAverage:
     """Means over the run, in which a sample's weight is its position to the given power.
@@ -48,9 +53,9 @@ class IterateAverage:
         self.variance = (1 - weight) ** 2 * self.variance + (weight * error) ** 2
         self.best = sorted([*self.best, (reward, values["weights"])], key=lambda pair: -pair[0])[:BEST]
 
-    def of_best(self) -> Array:
-        """The paper's choice: the mean of the ten iterates whose batches had the highest reward."""
-        return np.mean([weights for _, weights in self.best], axis=0)
+    def forget_returns(self) -> None:
+        """Let any later iterate outrank the `best`, whose returns were under other multipliers."""
+        self.best = [(-np.inf, weights) for _, weights in self.best]
 
     def suboptimality(self, curvature: Curvature, is_unshaped: bool) -> float:
         """The reward that the mean iterate gives away, through the gradient left and the noise in it.
@@ -59,9 +64,48 @@ class IterateAverage:
         An exploration that `is_unshaped` by the curvature may leave one direction's far below its own error.
         """
         gradient, (values, vectors) = self.means["gradient"], np.linalg.eigh(curvature.matrix)
-        doubt = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
-        squares = np.sum((vectors.T @ gradient) ** 2 + doubt * self.variance, axis=1)
+        allowance = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
+        squares = np.sum((vectors.T @ gradient) ** 2 + allowance * self.variance, axis=1)
         wandering = WANDERING * self.latest_weight * self.means.get("scatter", 0.0)
         least = curvature.error + 1e-300
         values = np.maximum(values - UNRESOLVED * least, FLATTEST * least) if is_unshaped else np.maximum(values, least)
         return float(np.sum(squares / (4 * values)) + wandering)
+
+
+@public(PARTS)
+class Averaging(Protocol):
+    """Which actor is delivered. Subclass it."""
+
+    def observe(self, update: Update) -> None:
+        """Take note of `update.actor.weights`, if more is needed than an `IterateAverage` keeps."""
+
+    @abstractmethod
+    def weights(self, average: IterateAverage, latest: Array) -> Array:
+        """The weights to deliver. It may be asked many times between updates."""
+
+
+@public(PARTS)
+@dataclass(frozen=True)
+class TailAverage(Averaging):
+    """The mean of the iterates after the first descent, in which later ones weigh more."""
+
+    def weights(self, average: IterateAverage, latest: Array) -> Array:
+        return average.means["weights"]
+
+
+@public(PARTS)
+@dataclass(frozen=True)
+class BestAverage(Averaging):
+    """The paper's choice: the mean of the ten iterates with the highest sampled return."""
+
+    def weights(self, average: IterateAverage, latest: Array) -> Array:
+        return np.mean([weights for _, weights in average.best], axis=0)
+
+
+@public(PARTS)
+@dataclass(frozen=True)
+class LastIterate(Averaging):
+    """No averaging."""
+
+    def weights(self, average: IterateAverage, latest: Array) -> Array:
+        return latest

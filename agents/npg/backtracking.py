@@ -39,26 +39,28 @@ class Backtracking:
     lam: Array = field(default_factory=lambda: np.zeros(1))
     radius: float = np.inf  # the least so far
 
-    def accepts(self, iterate: Iterate, batch: Batch, rewards: Array) -> bool:
-        """Whether the batch did about as well as the one before, or better. If so, its iterate is remembered."""
+    def rejects(self, iterate: Iterate, batch: Batch, rewards: Array) -> bool:
+        """Whether the batch did clearly worse than the one before."""
+        if iterate.risks is not None:  # wide exploration is most of the reward, but it shows growth well
+            return batch.is_unstable
         lam = self.lam if iterate.search is None else iterate.search.lam
         reward = float(rewards.mean())
         expected = self.reward - np.sum((lam - self.lam) * self.risk)
         allowed = self.reward_std + RISK_CHANGE * np.abs(lam - self.lam).sum() + REWARD_ROUND_OFF * abs(reward)
         grows = batch.radius > max(1.0, self.radius + GROWTH_ERRORS / np.sqrt(batch.size))
-        # Wide exploration makes up most of the reward, which then says nothing of the step, but it shows growth well.
-        is_worse = reward < expected - allowed or (grows and not batch.rollout.terminated.any())
-        if is_worse if iterate.risks is None else batch.is_unstable:
-            return False
+        return bool(reward < expected - allowed or (grows and not batch.rollout.terminated.any()))
+
+    def remember(self, iterate: Iterate, batch: Batch, rewards: Array) -> None:
+        """Keep an iterate whose batch was accepted."""
         self.history = [self.history[0], *self.history[1:][-DEPTH:], iterate.copy()]
         self.step_scale, self.age = min(1.0, GROWTH * self.step_scale), self.age + len(rewards)
         self.streak, self.failures = 0, 0 if self.step_scale > RECOVERED else self.failures
         self.reward_std = float(rewards.ravel()[-SPREAD_SAMPLES:].std())
         self.radius = min(self.radius, batch.radius)
-        self.lam, self.risk = lam, self.risk if iterate.search is None else batch.risk
+        if iterate.search is not None:
+            self.lam, self.risk = iterate.search.lam, batch.risk
         # While the state is still spreading from its start, a falling reward proves nothing.
-        self.reward = reward if self.age >= min(batch.correlation_time, MAX_TRANSIENT) else -np.inf
-        return True
+        self.reward = float(rewards.mean()) if self.age >= min(batch.correlation_time, MAX_TRANSIENT) else -np.inf
 
     def roll_back(self) -> Iterate:
         """An earlier iterate: one update back at first, and twice as far with each further failure."""

@@ -2,17 +2,21 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.gradient import under_moments
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
+from cclqr_gym.agents.common.logger import search_scalars
 from cclqr_gym.agents.common.multiplier import MultiplierSearch
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.batch import Batch, correlation_time
-from cclqr_gym.sampling.rewards import charged_lam, penalised, unpenalised
+from cclqr_gym.sampling.rewards import penalised
 
 from .averaging import SIGNAL, IterateAverage
 from .curvature import Curvature
@@ -20,7 +24,7 @@ from .update import Update
 
 # A multiplier moves for longer than the gradient shows, so with one, early iterates are worth less.
 POWER, POWER_WITH_MULTIPLIER = 1, 3
-FAR = 0.1  # of the cost, still to be saved
+FAR = 0.1  # of the cost, as a predicted improvement
 # A gradient's noise grows with the loop's correlation time, and the noise that a step may have falls with it. So beyond
 # this time the exploration's cost grows as the square, up to what single precision can carry.
 FAST_LOOP, MAX_WIDENING = 3.0, 1e4
@@ -28,9 +32,10 @@ FAST_LOOP, MAX_WIDENING = 3.0, 1e4
 EVALUATION_SHARE, MAX_EVALUATION_RISE = 0.5, 4
 
 
+@public(PARTS)
 @dataclass
 class Iterate:
-    """All that an update changes, and that is taken back with it."""
+    """All that an update changes, and that is taken back with it: the `actor`, the multipliers' `search`, and so on."""
 
     actor: Actor
     curvature: Curvature
@@ -39,6 +44,7 @@ class Iterate:
     correlation_time: float = 1.0
     exploration_scale: float = 1.0  # the share of the affordable exploration that is used
     risks: SmoothedRisks | None = None  # where these stand in for the indicators, exploration may be wide
+    plain_return: float = -np.inf  # the actor's without exploration, which is measured where that is wide
 
     @classmethod
     def first(cls, actor: Actor, search: MultiplierSearch | None, risks: SmoothedRisks | None) -> "Iterate":
@@ -63,11 +69,35 @@ class Iterate:
         return EVALUATION_SHARE * min(self.widening, MAX_EVALUATION_RISE)
 
     def rewards(self, rollout: Rollout) -> Array:
-        """What the actor is to raise."""
-        if self.risks is None:
-            return rollout.rewards if self.search is None else penalised(rollout, self.search.lam)
-        lam = charged_lam(rollout) if self.search is None else self.search.lam
-        return unpenalised(rollout) - self.risks.values(rollout, lam)
+        """Each step's reward, under the search's multipliers if there are any."""
+        return rollout.rewards if self.search is None else penalised(rollout, self.search.lam)
+
+    def scalars(self, rollout: Rollout) -> dict[str, Any]:
+        """The curves of a rollout. The return is the paper's, which pays lam·delta back."""
+        search, costs, violations = self.search, rollout.quadratic_costs, rollout.violations
+        return search_scalars(search) | {
+            "rollout/return": self.rewards(rollout).mean()
+            + (0 if search is None else np.sum(search.lam * search.delta)),
+            "rollout/cost": None if costs is None else costs.mean(),
+            "rollout/risk": None if violations is None else violations.mean(axis=(1, 2)),
+        }
+
+    def move(self, step: Array, batch: Batch) -> None:
+        """Take a step that is in the batch's whitened coordinates."""
+        if not np.isfinite(step).all():
+            raise InputError("the step is not finite; check the rewards' size, and any part of your own")
+        self.actor = self.actor.moved(self.actor.exploration @ step @ batch.to_weights)
+
+    def stretch_exploration(self, stretch: Array | float, largest: Array) -> None:
+        """Multiply the exploration, or by less if that would take it beyond the `largest` on some input."""
+        exploration = self.actor.exploration
+        assert exploration is not None
+        matrix = np.dot(stretch, np.eye(len(exploration)))
+        if not (np.isfinite(matrix).all() and np.linalg.det(matrix)):
+            raise InputError("the exploration rule gave a stretch that is zero or not finite")
+        matrix *= min(1.0, (largest / np.linalg.norm(exploration @ matrix, axis=1)).min())
+        self.actor = replace(self.actor, exploration=exploration @ matrix)
+        self.curvature = self.curvature.stretched(matrix)
 
     def observe_correlation_time(self, batch: Batch) -> None:
         """Follow a rise at once, and a fall by halves: to take a loop for faster than it is would be unsafe."""
@@ -76,27 +106,32 @@ class Iterate:
             measured = min(measured, float(batch.size / ends))
         self.correlation_time = max(measured, float(np.sqrt(self.correlation_time * measured)))
 
-    def add_to_average(self, update: Update, cost: float) -> None:
+    def add_to_average(self, update: Update, sampled_return: float, cost: float) -> None:
         """Average in the actor that collected a batch, with what was measured of it."""
         estimate = update.estimate
         if self.risks is not None:
-            estimate = under_moments(estimate, update.batch, self.risks.moments)
+            estimate, sampled_return = under_moments(estimate, update.batch, self.risks.moments), self.plain_return
             # Iterates that are this far from their optimum would weigh on the average for long.
             signal = np.sum(estimate.gradient**2) - SIGNAL * estimate.gradient.size * estimate.error**2
             self.average.transient = bool(signal > 4 * self.curvature.principal()[0].mean() * FAR * cost)
         values = {"weights": update.actor.weights, "gradient": estimate.gradient}
         if self.search is not None:
             values |= {"lam": self.search.lam, "risk": self.search.risk}
-        elif self.risks is not None:  # with a delta, the final trim removes what wandering there is
+        elif self.risks is not None:  # with a delta, the final back-off removes what wandering there is
             from_mean = update.actor.weights - self.average.means.get("weights", update.actor.weights)
-            values["scatter"] = np.array(self._loss(from_mean, self.risks))
-        self.average.add(update.batch.size, update.reward, estimate.error, **values)
+            values["scatter"] = np.array(self._loss(from_mean, self.risks.moments))
+        self.average.add(update.batch.size, sampled_return, estimate.error, **values)
 
-    def _loss(self, change: Array, risks: SmoothedRisks) -> float:
-        """What a change of the best weights would cost."""
+    def loss_beside_mean(self, weights: Array, batch: Batch) -> float:
+        """What other weights than the iterates' mean would cost, were that the best."""
+        if weights is (mean := self.average.means["weights"]):
+            return 0.0
+        return self._loss(weights - mean, batch.lift @ batch.lift.T if self.risks is None else self.risks.moments)
+
+    def _loss(self, change: Array, moments: Array) -> float:
         assert self.actor.exploration is not None
         step = np.linalg.solve(self.actor.exploration, change)
-        return abs(float(np.sum(self.curvature.matrix @ step * (step @ risks.moments))))
+        return abs(float(np.sum(self.curvature.matrix @ step * (step @ moments))))
 
     def copy(self) -> "Iterate":
         # Shallow copies will do: the parts replace their arrays, and never write into them.

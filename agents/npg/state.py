@@ -4,6 +4,8 @@ from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
+from cclqr_gym.agents.common.estimation.advantages import Critic
+from cclqr_gym.agents.common.estimation.gradient import GradientEstimate
 from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
@@ -11,9 +13,11 @@ from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.batch import Batch
 
 from .backtracking import Backtracking
 from .iterate import EVALUATION_SHARE, Iterate
+from .update import Update
 
 # A batch is this share of the samples so far: small while any direction will do, larger as noise takes over.
 BATCH_SHARE = 1 / 16
@@ -30,7 +34,7 @@ MAX_SLOW_BATCH_SIZE, MAX_NUMBERS = 4 * MAX_BATCH_SIZE, 2**22
 
 # Before this many correlation times, or while steps are scaled below this, small gradients prove nothing.
 MIN_DURATION, MIN_STEP_SCALE = 30, 0.5
-# Nor before this many samples of pairs, which are cheap: early on, their estimate of the saving can be half the truth.
+# Nor before this many samples of pairs, which are cheap: early on, the predicted improvement can be half the truth.
 MIN_PAIRED_SAMPLES = 1_500_000
 
 
@@ -40,18 +44,43 @@ class Training:
 
     prior: PriorKnowledge
     objective: str
-    critic: MLPCritic | QuadraticCritic
+    critic: QuadraticCritic | MLPCritic | None  # unless it was given as a part
     iterate: Iterate
     backtracking: Backtracking
     episodic: bool = False
-    cost: float = 0.0  # its latest size, beside which a saving is judged
+    cost: float = 0.0  # its latest size, beside which an improvement is judged
     exploring_risk: Array | None = None  # the latest, where a lam is learned from the indicators
-    paired: bool = False  # copies meet the same noise in pairs, under an exploration that the user has fixed
+    paired: bool = False  # copies meet the same noise in pairs
+    averaging_loss: float = 0.0  # what the delivered actor costs beyond the iterates' mean
+    diverged: bool = False  # with no backtracking, which ends the run
 
-    def batch_size(self, sampler: Sampler, may_stop_early: bool) -> float:
+    def measured(self, number: int, batch: Batch, estimate: GradientEstimate) -> Update:
+        """Take in a batch's estimate."""
+        iterate = self.iterate
+        iterate.curvature = iterate.curvature.updated(estimate)
+        correlation_time = 0.0 if self.episodic else iterate.correlation_time
+        return Update(number, iterate.actor, batch, estimate, iterate.curvature, correlation_time)
+
+    def reward_scale(self, update: Update) -> float:
+        """The size of reward beside which the exploration's cost is judged: as a rule, its standard deviation."""
+        if self.iterate.risks is not None:
+            return self.iterate.widening * self.backtracking.step_scale**2 * self.cost
+        if self.episodic or not self.backtracking.reward_std:  # what varies most is then an episode's length
+            return float(update.estimate.advantages.std())
+        return self.backtracking.reward_std
+
+    def restart_with_indicators(self, weights: Array) -> None:
+        """Go on from these weights with the first exploration, and without smoothed risks."""
+        start = self.backtracking.history[0]
+        self.iterate = Iterate.first(replace(start.actor, weights=weights), self.iterate.search, None)
+        self.backtracking = Backtracking([replace(start, risks=None), self.iterate.copy()])
+
+    def batch_size(self, sampler: Sampler, critic: Critic, is_fixed: bool, may_stop_early: bool) -> float:
         """The samples to collect next. A run that may stop early looks at itself often."""
+        if is_fixed:
+            return sampler.affordable(critic.min_batch_size)
         n, copies, iterate = len(self.prior.target), sampler.copies, self.iterate
-        least = max(self.critic.min_batch_size, MIN_STEPS * copies, SAMPLES_PER_STATE * n)
+        least = max(critic.min_batch_size, MIN_STEPS * copies, SAMPLES_PER_STATE * n)
         # It is the rollout without exploration that has to span the loop, where there are smoothed risks.
         span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
         for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
@@ -75,11 +104,12 @@ class Training:
             return True  # more steps would not help, and the status will say why
         if iterate.search is not None and not iterate.search.has_settled(average.means["risk"]):
             return False
-        return self.saving() <= TOLERANCE
+        return not self.diverged and self.predicted_improvement() <= TOLERANCE
 
-    def saving(self) -> float:
+    def predicted_improvement(self) -> float:
         """The share of the cost that the average of the iterates is estimated to give away."""
-        return self.iterate.average.suboptimality(self.iterate.curvature, self.paired) / (self.cost + 1e-300)
+        of_mean = self.iterate.average.suboptimality(self.iterate.curvature, self.paired)
+        return (of_mean + self.averaging_loss) / (self.cost + 1e-300)
 
 
 @dataclass(kw_only=True)
@@ -87,6 +117,7 @@ class NPGState(OnPolicyState):
     """The whole state of NPG or GNPG. `training` is None until the first `learn` has found a start."""
 
     training: Training | None = None
+    first_exploration: Array | None = None  # as it was given
 
     def copy(self) -> Self:
         if (training := self.training) is None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T", bound=type)
+PARTS = "cclqr_gym.agents.parts"
 
 
 class _PublicModule(str):

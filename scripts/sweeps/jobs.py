@@ -68,7 +68,9 @@ class Job(BaseModel):
     def __str__(self) -> str:
         goals = {"lam": self.lam, "delta": self.delta}
         words = [f"{name} {','.join(f'{v:.4g}' for v in values)}" for name, values in goals.items() if values]
-        return " ".join([self.method, *["as printed"] * self.training.get("paper", False), *words, f"seed {self.seed}"])
+        variant = ["as printed"] * self.training.get("paper", False)
+        variant += [f"ablating {self.training.get('ablation')}"] * ("ablation" in self.training)
+        return " ".join([self.method, *variant, *words, f"seed {self.seed}"])
 
 
 class Launch(NamedTuple):

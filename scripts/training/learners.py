@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     AnyLearner = NPG | LinearDDPG | SysID
 
 ALGORITHMS = ("npg", "gnpg", "ddpg", "sysid")
+Ablation = Literal[
+    "estimator", "critic", "step_rule", "exploration_rule", "backtracking", "averaging", "multiplier_rule", "units"
+]
 # The default steps. The mlp critic is the paper's, and has its budget; a delta also has a multiplier to find.
 LAM_STEPS, DELTA_STEPS, PAPER_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 5_000_000
 SYSID_STEPS = 300_000
@@ -41,7 +44,8 @@ DDPG_TIME_LIMIT = 1000  # the environment's own
 class Settings(BaseModel):
     """All that decides a training run, given its problem. Without `lam`, the problem's deltas are the goal.
 
-    `init` holds a controller's law. `simulator` is a name for the record, and is never run.
+    `init` holds a controller's law. `simulator` is a name for the record, and is never run. An `ablation`, which has
+    no flag, names one part of NPG or GNPG to replace by the paper's. With `paper`, "units" standardises nothing.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -60,6 +64,7 @@ class Settings(BaseModel):
     init: dict[str, Any] | None = None
     simulator: str | None = None
     paper: bool = False
+    ablation: Ablation | None = None
 
     def budget(self) -> int:
         """The steps to take."""
@@ -152,14 +157,31 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
         options |= settings.model_dump(include={"critic", "step_size", "average", "schedule"}, exclude_none=True)
         options |= settings.stopping(plant)
     if settings.paper:
-        options["paper"] = True
+        options = {key: value for key, value in options.items() if key != "schedule"} | {"paper": True}
     if settings.init is not None:
         options["initial_gain"] = Controller(**settings.init)
-    return learner_class(settings)("LinearPolicy", env, delta=plant.deltas if settings.lam is None else None, **options)
+    options["delta"] = plant.deltas if settings.lam is None else None
+    if settings.ablation is not None:
+        return _ablated(env, settings, options)
+    return learner_class(settings)("LinearPolicy", env, **options)
+
+
+def _ablated(env: Any, settings: Settings, options: dict[str, Any]) -> "NPG":
+    from cclqr_gym.agents import parts
+
+    paper = parts.Parts.paper(settings.algo == "gnpg")
+    if (name := str(settings.ablation)) != "units":
+        rest = {key: value for key, value in options.items() if key not in ("critic", "average", "schedule")}
+        return learner_class(settings)("LinearPolicy", env, **rest, **{name: getattr(paper, name)})
+    model = learner_class(settings)("LinearPolicy", env, **options)
+    model.critic = parts.MLPCritic(printed=True, standardise=False)
+    model.metric = parts.GaussNewton(damping=0.0, standardise=False) if settings.algo == "gnpg" else None
+    return model
 
 
 def exact_reference(problem: Problem, settings: Settings) -> ExactReference:
     """What a run is scored against, for when its learner, which holds the same, is not at hand."""
-    variance = 0.0 if problem.exploration is None else problem.exploration**2
+    is_standard = settings.algo != "ddpg" and (settings.paper or settings.ablation == "exploration_rule")
+    variance = float(is_standard) if problem.exploration is None else problem.exploration**2
     delta = problem.deltas if settings.lam is None else None
     return ExactReference(problem, settings.lam, delta, settings.affine, variance)

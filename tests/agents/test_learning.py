@@ -59,10 +59,10 @@ def test_the_compiled_critic_sums_match_their_formula():
     for pairs in 50, 500:
         phis, changes = (
             np.diff(each.reshape(len(each), -1, 2, pairs), axis=2).reshape(len(each), -1)
-            for each in (phi, np.vstack([phi - later, rewards]))
+            for each in (phi, np.vstack([phi - 0.9 * later, rewards]))
         )
         np.testing.assert_allclose(
-            paired_td_equations(z, after, rewards, pairs), phis @ changes.T, rtol=1e-3, atol=1e-2
+            paired_td_equations(z, after, rewards, pairs, np.float32(0.9)), phis @ changes.T, rtol=1e-3, atol=1e-2
         )
 
 

@@ -1,10 +1,12 @@
 """What a critic is, and generalised advantage estimation (GAE) from its values."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 import numpy as np
 
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.batch import Batch
@@ -15,17 +17,20 @@ from .kernels import discounted_sums
 HIDDEN_STATE_ETA = 0.95
 
 
+@public(PARTS)
 class Critic(Protocol):
-    """An estimate of the value of whitened states."""
+    """Estimates the advantages, as a rule from values of the whitened states. Subclass it."""
 
-    eta: ClassVar[float]  # the GAE weight that suits it
-    min_batch_size: ClassVar[int]
+    eta: ClassVar[float] = 0.9  # the GAE weight that suits it: rough values need a large one
+    min_batch_size: ClassVar[int] = 16384
+    max_paired_states: ClassVar[int] = 0  # up to which its fit uses a rollout's pairs
 
+    def reset(self, states: int, seed: int) -> None:
+        """Forget what was learned, before the first batch of a run or of a new objective."""
+
+    @abstractmethod
     def fit(self, batch: Batch, rewards: Array, gamma: float, eta: float) -> Array:
         """Learn from a batch with these T × N rewards, and return its `advantages`."""
-
-    def predict(self, z: Array) -> Array:
-        """The value of each column."""
 
 
 def usual_eta(critic: Critic, prior: PriorKnowledge) -> float:

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.linalg import root
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.kernels import mean_products
 
 
+@public(PARTS)
 @dataclass(frozen=True)
 class GradientEstimate:
     """The reward's local shape: a change Θ in whitened coordinates adds tr(Θ'gradient) - tr(Θ'curvature·Θ)."""

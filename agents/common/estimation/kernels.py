@@ -28,8 +28,8 @@ def td_equations(z: Array, z_next: Array, rewards: Array, discounts: Array) -> A
 
 
 @compiled
-def paired_td_equations(z: Array, z_next: Array, rewards: Array, pairs: int) -> Array:
-    """The same without a discount, in differences within pairs: each `pairs` columns are followed by their partners."""
+def paired_td_equations(z: Array, z_next: Array, rewards: Array, pairs: int, discount: np.float32) -> Array:
+    """The same in differences within pairs: each `pairs` columns are followed by their partners."""
     n, size = len(z), (len(z) + 1) * (len(z) + 2) // 2
     width = (size + 4) // 4 * 4
     phi, change = np.zeros((size, BLOCK), np.float32), np.zeros((width, BLOCK), np.float32)
@@ -45,7 +45,7 @@ def paired_td_equations(z: Array, z_next: Array, rewards: Array, pairs: int) -> 
             for i in range(size):
                 now, out = phi[i], change[i]
                 for k in range(count):
-                    out[k] = now[k] - out[k]
+                    out[k] = now[k] - discount * out[k]
             _add_products(total[:n], phi[:n], change, count)  # the constant has no differences
             _add_products(total[n + 1 :], phi[n + 1 :], change, count)
     return total[:, : size + 1]

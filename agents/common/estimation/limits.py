@@ -39,7 +39,7 @@ class Limit:
 
 
 class NotLinear(Exception):
-    """No linear signal explains the violations."""
+    """The samples show that no quadratic can stand in for a constraint's indicator."""
 
 
 def learned_limit(known: Limit | None, outcomes: Array, violated: Array) -> Limit | None:
@@ -47,14 +47,14 @@ def learned_limit(known: Limit | None, outcomes: Array, violated: Array) -> Limi
     if known is None:
         if violated.all() or not violated.any():
             return None
-        chosen = np.r_[_spread(np.flatnonzero(violated)), _spread(np.flatnonzero(~violated))]
+        chosen = np.r_[_thinned(np.flatnonzero(violated)), _thinned(np.flatnonzero(~violated))]
         return _fitted(outcomes[:, chosen], violated[chosen], None)
     wrong = np.flatnonzero((known.sides(outcomes) != 0) != violated)
     if len(wrong) <= MISJUDGED * len(violated):
         return known
     signal = known.weights @ outcomes
     distance = np.minimum(np.abs(signal - known.upper), np.abs(signal - known.lower))
-    chosen = np.r_[_spread(wrong), np.argsort(distance)[:POINTS], _spread(np.arange(len(violated)))]
+    chosen = np.r_[_thinned(wrong), np.argsort(distance)[:POINTS], _thinned(np.arange(len(violated)))]
     points = np.hstack([known.support, outcomes[:, chosen]])
     try:
         return _fitted(points, np.r_[known.sides(known.support) != 0, violated[chosen]], known)
@@ -62,7 +62,7 @@ def learned_limit(known: Limit | None, outcomes: Array, violated: Array) -> Limi
         return learned_limit(None, outcomes, violated) or known
 
 
-def _spread(indices: Array) -> Array:
+def _thinned(indices: Array) -> Array:
     return indices[:: len(indices) // POINTS + 1]
 
 
@@ -76,7 +76,7 @@ def _fitted(points: Array, violated: Array, known: Limit | None) -> Limit:
         # Violations on both sides lie further out along the signal than along any other direction.
         found = _parallel(z, violated, _widest(z, violated) @ z if known is None else known.weights @ (points - centre))
     if found is None:
-        raise NotLinear
+        raise NotLinear("no linear signal explains the violations")
     normal, lower, upper, tight = found
     weights = normal @ white
     shift = float(weights @ centre[:, 0])

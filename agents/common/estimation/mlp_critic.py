@@ -1,16 +1,16 @@
 """The paper's critic: a (10, 50) tanh network, trained by normalised Gauss-Newton steps."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import torch
 
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.batch import Batch
 
-from .advantages import advantages
+from .advantages import Critic, advantages
 
 HIDDEN = (10, 50)  # the paper's
 STEP_SIZE = 0.005  # the paper's α_c: the mean squared change of the scaled values in one step
@@ -24,26 +24,29 @@ MATRIX_SAMPLES, MATRIX_PERIOD = 2048, 16
 CHUNK = 2048  # columns whose hidden layers fit in the processor's cache
 
 
-@dataclass
-class MLPCritic:
-    """V(z) = scale·network(z). The scale follows the spread of the targets, which runs into the thousands."""
+@public(PARTS)
+@dataclass(eq=False)
+class MLPCritic(Critic):
+    """The paper's network of (10, 50) tanh units, which takes one normalised Gauss-Newton step for each batch.
 
-    phi: Array
-    gauss_newton: Array  # the matrix's lower triangle
-    scale: float = 0.0
-    updates: int = 0
+    Its targets are GAE's, and a step is at most half of Newton's. If it is `printed`, the targets are the discounted
+    returns and no step is cut short. V(z) = scale·network(z). With `standardise` the scale follows the targets'
+    standard deviation, which runs into the thousands; without, a step moves the values by 0.07 of the reward's unit.
+    """
 
-    eta: ClassVar[float] = 0.9  # the values are rough, so advantages lean on the rewards
-    min_batch_size: ClassVar[int] = 16384  # twice the quadratic critic's, for those noisier advantages
+    printed: bool = False
+    standardise: bool = True
+    _: KW_ONLY
+    phi: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    gauss_newton: Array = field(default_factory=lambda: np.zeros(0), repr=False)  # the matrix's lower triangle
+    scale: float = field(default=0.0, repr=False)
+    updates: int = field(default=0, repr=False)
 
-    @classmethod
-    def untrained(cls, n: int, seed: int) -> "MLPCritic":
-        """A critic of n states, whose values are all zero."""
+    def reset(self, states: int, seed: int) -> None:
         rng = torch.Generator().manual_seed(seed)
-        layers = [torch.randn(shape, generator=rng) * INITIAL_GAIN / shape[1] ** 0.5 for shape in _shapes(n)]
+        layers = [torch.randn(shape, generator=rng) * INITIAL_GAIN / shape[1] ** 0.5 for shape in _shapes(states)]
         layers[-1].zero_()
-        phi = torch.cat([layer.ravel() for layer in layers]).numpy()
-        return cls(phi, np.zeros(len(phi) * (len(phi) + 1) // 2, np.float32))
+        self.phi, self.scale, self.updates = torch.cat([layer.ravel() for layer in layers]).numpy(), 0.0, 0
 
     def predict(self, z: Array) -> Array:
         layers = self._layers(len(z))
@@ -52,18 +55,21 @@ class MLPCritic:
 
     def fit(self, batch: Batch, rewards: Array, gamma: float, eta: float) -> Array:
         """φ ← φ - sqrt(α_c / s'H⁻¹s) H⁻¹s, for the gradient s and Gauss-Newton matrix H of the squared error."""
+        if self.printed and not batch.rollout.terminated.any():  # the paper's values are of rewards less their mean
+            rewards = rewards - rewards.mean()
         advantage, values = advantages(batch, rewards, self.predict, gamma, eta)
-        spread = float((values + advantage).std()) or 1.0
+        errors = advantages(batch, rewards, self.predict, gamma, 1.0)[0] if self.printed else advantage
+        std = float((values + errors).std()) or 1.0 if self.standardise else 1.0
+        self.scale = std if self.updates == 0 else (1 - SCALE_RATE) * self.scale + SCALE_RATE * std
         chosen = slice(None, None, max(1, batch.size // GRADIENT_SAMPLES) | 1)  # odd, to visit every copy
         z = torch.from_numpy(batch.z[:, chosen].copy())
-        self.scale = spread if self.updates == 0 else (1 - SCALE_RATE) * self.scale + SCALE_RATE * spread
         if self.updates % MATRIX_PERIOD == 0 or self.updates < MATRIX_PERIOD:
             self._renew_matrix(z[:, :: max(1, z.shape[1] // MATRIX_SAMPLES)])
-        weights = torch.from_numpy(-advantage[chosen] / np.float32(self.scale * z.shape[1]))
+        weights = torch.from_numpy(-errors[chosen] / np.float32(self.scale * z.shape[1]))
         s = torch.cat([((slope * weights) @ inputs.T).ravel() for slope, inputs in self._jacobian_factors(z)])
         direction = torch.cholesky_solve(s[:, None].double(), self._cholesky)[:, 0].float()
-        step_size = min(float(STEP_SIZE / (s @ direction).clamp(min=1e-30)) ** 0.5, MAX_NEWTON_SHARE)
-        self.phi = self.phi - (step_size * direction).numpy()
+        step_size = float(STEP_SIZE / (s @ direction).clamp(min=1e-30)) ** 0.5
+        self.phi = self.phi - (min(step_size, np.inf if self.printed else MAX_NEWTON_SHARE) * direction).numpy()
         self.updates += 1
         return advantage
 

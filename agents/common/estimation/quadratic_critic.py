@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
+from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.batch import Batch
 
-from .advantages import advantages
+from .advantages import Critic, advantages
 from .kernels import paired_td_equations, quadratic_form, td_equations
 
 # Beyond this many states, forming the equations costs more than solving them without.
@@ -21,8 +22,9 @@ RCOND = 1e-6
 GMRES_TOLERANCE, GMRES_ITERATIONS = 0.01, 12
 
 
+@public(PARTS)
 @dataclass
-class QuadraticCritic:
+class QuadraticCritic(Critic):
     """V(z) = z'Pz + p·z + c, fitted afresh to each batch so that its TD residual is orthogonal to the features.
 
     Under Gaussian noise this leaves the gradient unbiased, although the indicator's value is not quadratic:
@@ -31,6 +33,7 @@ class QuadraticCritic:
 
     eta: ClassVar[float] = 0.2  # the values are nearly exact, so longer sums would only add noise
     min_batch_size: ClassVar[int] = 8192  # below this, an update's fixed work costs more than its samples
+    max_paired_states: ClassVar[int] = MAX_DIRECT
 
     def __post_init__(self) -> None:
         # No fit depends on the one before, so these are not fields, and are not saved.
@@ -53,7 +56,7 @@ class QuadraticCritic:
     def _fit_directly(self, batch: Batch, rewards: Array, gamma: float) -> None:
         n = len(batch.z)
         if pairs := batch.rollout.pairs:  # the noise that a pair shares drops out, and so does the average reward
-            sums = paired_td_equations(batch.all_z, batch.z_next, rewards, pairs)
+            sums = paired_td_equations(batch.all_z, batch.z_next, rewards, pairs, np.float32(gamma))
         else:
             discounts = np.float32(gamma) * ~batch.rollout.terminated.ravel()
             sums = td_equations(batch.all_z, batch.z_next, rewards, discounts)

@@ -14,7 +14,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.prior import PriorKnowledge
 
-from .limits import Limit, learned_limit
+from .limits import Limit, NotLinear, learned_limit
 
 SAMPLES = 32768  # of a rollout, which give the slopes to a few per cent
 BANDWIDTH = 0.1  # of the kernel that gives a signal's density at a limit, in its deviations; the bias is under 1 %
@@ -44,10 +44,14 @@ class SmoothedRisks:
         return cls(rest, [None] * count, np.zeros((count, size, size)), np.zeros((count, size)), np.eye(n + 1))
 
     def updated(self, exploring: Rollout, plain: Rollout, delta: Array | None, affine: bool) -> "SmoothedRisks":
-        """With a rollout that explores and one that does not. Raises `NotLinear` if a constraint is not.
+        """With a rollout that explores and one that does not. Raises `NotLinear` if smoothing would mislead.
 
         With a `delta`, the slopes are those that the risks will have there, since a risk far below it has none.
         """
+        if not (affine or _is_centred(plain, self.rest[: len(plain.states)])):
+            raise NotLinear("the state's mean is off its target, and the controller has no offset")
+        if plain.diverged.any():
+            return self
         (wide, wide_hits), (usual, hits) = self._sample(exploring), self._sample(plain)
         limits, quadratic, linear = [], np.zeros_like(self.quadratic), np.zeros_like(self.linear)
         for i, limit in enumerate(self.limits):
@@ -82,7 +86,7 @@ class SmoothedRisks:
         return self._outcomes(rollout, every), rollout.violations.reshape(len(self.limits), -1)[:, ::every] > 0
 
 
-def is_centred(rollout: Rollout, target: Array) -> bool:
+def _is_centred(rollout: Rollout, target: Array) -> bool:
     """Whether the states' mean may be the target. If it is not, exploration moves the best gain without an offset."""
     means = rollout.states.mean(axis=1) - target[:, None]
     error = means.std(axis=1) / np.sqrt(means.shape[1]) + 1e-9 * np.abs(target)
@@ -97,14 +101,14 @@ def _slopes(signal: Array, limit: Limit, delta: float | None) -> tuple[float, fl
         reach = np.maximum(centred / distances[0], centred / distances[1])
         is_inside = distances[0] < 0 < distances[1] and (edge := np.quantile(reach, 1 - delta)) > 0
         centred = centred / (min(edge, MAX_NARROWING) if is_inside else 1.0)
-    if not (spread := float(centred.std())) > 0:
+    if not (std := float(centred.std())) > 0:
         return 0.0, 0.0
     by_mean = by_variance = 0.0
     for side, distance in zip((-1, 1), distances, strict=True):
         if np.isfinite(distance):
             # A mean beyond its limit has to come back, however few of the samples are near that.
             at = distance if delta is None or side * distance > 0 else 0.0
-            kernel = np.exp(-(((centred - at) / (BANDWIDTH * spread)) ** 2) / 2)
-            density = float(kernel.mean()) / (BANDWIDTH * spread * np.sqrt(2 * np.pi))
-            by_mean, by_variance = by_mean + side * density, by_variance + side * at * density / (2 * spread**2)
+            kernel = np.exp(-(((centred - at) / (BANDWIDTH * std)) ** 2) / 2)
+            density = float(kernel.mean()) / (BANDWIDTH * std * np.sqrt(2 * np.pi))
+            by_mean, by_variance = by_mean + side * density, by_variance + side * at * density / (2 * std**2)
     return by_mean, max(by_variance, 0.0)

@@ -1,12 +1,14 @@
 """The arguments that Stable-Baselines3's users pass by habit and that a learner cannot honour, with what to use."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
 from cclqr_gym import InputError, InputWarning
+from cclqr_gym.core import validation as check
 
+MIN_BATCH_SIZE = 16  # anything less is a slip of the hand
 _NOISE = "give exploration, the noise's standard deviation on each input"
 _STEPS = "the steps size themselves; give step_size for the paper's fixed ones"
 _CRITIC = 'the actor is one matrix; give critic="mlp" for a network as the critic, or history for memory'
@@ -44,7 +46,19 @@ def warn_of_device(learner: str, device: Any) -> None:
         warnings.warn(f"{learner} runs on the CPU alone, so device={device!r} is not used", InputWarning, stacklevel=3)
 
 
-def warn_of_schedule(schedule: str, delta: Any) -> None:
+def batch_size(size: int | None, n_steps: int | None, n_envs: Callable[[], int]) -> int | None:
+    """An on-policy batch's size, which may be given in steps of each environment."""
+    if n_steps is None:
+        return None if size is None else check.count("batch_size", size, MIN_BATCH_SIZE)
+    if size is not None:
+        raise InputError("there are no minibatches, so batch_size is n_steps times the environments; give one")
+    if (size := check.count("n_steps", n_steps) * n_envs()) < MIN_BATCH_SIZE:
+        note = f"n_steps gives batches of {size} steps, so the least, {MIN_BATCH_SIZE}, is used instead"
+        warnings.warn(note, InputWarning, stacklevel=3)
+    return max(size, MIN_BATCH_SIZE)
+
+
+def warn_of_schedule(schedule: str | None, delta: Any) -> None:
     """With a fixed lam, there is no search for it."""
     if schedule != "pi" and delta is None:
         warnings.warn("schedule steers the search for a delta, and is not used without one", InputWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""The parts that `NPG` is put together from, their protocols, and the objects that a part is handed."""
+"""The parts that `NPG` is put together from, their base classes, and the objects that a part is handed."""
 
 from cclqr_gym.sampling.batch import Batch
 

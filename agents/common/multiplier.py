@@ -1,8 +1,8 @@
 """The search for the Lagrange multipliers, from measured risks alone, and the rules that move them."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -90,7 +90,7 @@ class MultiplierSearch:
 
 
 @public(PARTS)
-class MultiplierRule(Protocol):
+class MultiplierRule(ABC):
     """How the multipliers move. Subclass it.
 
     A rule is handed the risks without exploration, which take rollouts of their own. One that is `primal_dual` takes

@@ -1,8 +1,7 @@
 """The delivered actor is an average of the iterates, which removes most of their sampling noise."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 import scipy
@@ -73,10 +72,10 @@ class IterateAverage:
 
 
 @public(PARTS)
-class Averaging(Protocol):
+class Averaging(ABC):
     """Which actor is delivered. Subclass it."""
 
-    def observe(self, update: Update) -> None:
+    def observe(self, update: Update) -> None:  # noqa: B027
         """Take note of `update.actor.weights`, if more is needed than an `IterateAverage` keeps."""
 
     @abstractmethod

@@ -20,7 +20,7 @@ from .exploration import AdaptiveExploration, ExplorationRule, FixedExploration
 from .steps import Fisher, GaussNewton, Metric, NewtonStep, NormalisedStep, StepRule
 
 CRITICS = {"quadratic": QuadraticCritic, "mlp": MLPCritic}
-AVERAGES = {"tail": TailAverage, "best": BestAverage}
+AVERAGES: dict[str, type[TailAverage | BestAverage]] = {"tail": TailAverage, "best": BestAverage}
 INNER_SOLVE = 100  # updates. The paper gives no number
 
 
@@ -62,8 +62,8 @@ KINDS = get_type_hints(Parts)
 
 def own_copy(name: str, part: Any) -> Any:
     """A copy of a part that was given, since it may learn, and be given to another learner too."""
-    if part is not None and (kind := KINDS[name]) not in type(part).__mro__:
-        is_class = isinstance(part, type) and kind in part.__mro__
+    if part is not None and not isinstance(part, kind := KINDS[name]):
+        is_class = isinstance(part, type) and issubclass(part, kind)
         remedy = f"write {part.__name__}()" if is_class else f"subclass {PARTS}.{kind.__name__}"
         raise InputError(f"{name} must be a {kind.__name__}, but found {brief(part)}; {remedy}")
     return deepcopy(part)

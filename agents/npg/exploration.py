@@ -1,8 +1,8 @@
 """How much to explore, and in which directions."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ MAX_SMOOTHED_GROWTH = 16.0  # where too much does no harm. A start's can be a mi
 
 
 @public(PARTS)
-class ExplorationRule(Protocol):
+class ExplorationRule(ABC):
     """How the exploration changes. Subclass it. One that `is_fixed` is part of the objective, as in the paper."""
 
     is_fixed: ClassVar[bool] = False

@@ -66,7 +66,7 @@ class Training:
         if self.iterate.risks is not None:
             return self.iterate.widening * self.backtracking.step_scale**2 * self.cost
         if self.episodic or not self.backtracking.reward_std:  # what varies most is then an episode's length
-            return float(update.estimate.advantages.std())
+            return float(update.estimate.advantages.std(dtype=float))
         return self.backtracking.reward_std
 
     def restart_with_indicators(self, weights: Array) -> None:

@@ -1,8 +1,7 @@
 """Which way to step, and how far. A step is in standard deviations of the exploration, for each whitened regressor."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -25,7 +24,7 @@ CRITIC_NOISE = 0.25
 
 
 @public(PARTS)
-class Metric(Protocol):
+class Metric(ABC):
     """Turns the gradient into a direction. Subclass it."""
 
     @abstractmethod
@@ -61,7 +60,7 @@ class GaussNewton(Metric):
         size = estimate.gradient.size
         count = min(batch.size, max(SAMPLES, SAMPLES_PER_ROW * size))
         advantages = estimate.advantages[:count]
-        unit = float(advantages.std()) or 1.0
+        unit = float(advantages.std(dtype=float)) or 1.0
         g = ((batch.xi[:, :count] * (advantages / unit))[:, None] * batch.regressors(count)).reshape(size, count)
         unvisited = np.kron(np.eye(len(batch.xi)), np.eye(len(batch.basis)) - batch.basis @ batch.basis.T)
         inverse = np.linalg.inv((g @ g.T).astype(float) / count + unvisited + max(self.damping, RANK) * np.eye(size))
@@ -72,7 +71,7 @@ class GaussNewton(Metric):
 
 
 @public(PARTS)
-class StepRule(Protocol):
+class StepRule(ABC):
     """How far to go along the metric's direction. Subclass it."""
 
     @abstractmethod

@@ -171,8 +171,8 @@ def _ablated(env: Any, settings: Settings, options: dict[str, Any]) -> "NPG":
 
     paper = parts.Parts.paper(settings.algo == "gnpg")
     if (name := str(settings.ablation)) != "units":
-        rest = {key: value for key, value in options.items() if key not in ("critic", "average", "schedule")}
-        return learner_class(settings)("LinearPolicy", env, **rest, **{name: getattr(paper, name)})
+        options.pop({"averaging": "average", "multiplier_rule": "schedule"}.get(name, name), None)
+        return learner_class(settings)("LinearPolicy", env, **options, **{name: getattr(paper, name)})
     model = learner_class(settings)("LinearPolicy", env, **options)
     model.critic = parts.MLPCritic(printed=True, standardise=False)
     model.metric = parts.GaussNewton(damping=0.0, standardise=False) if settings.algo == "gnpg" else None

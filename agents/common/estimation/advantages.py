@@ -1,8 +1,8 @@
 """What a critic is, and generalised advantage estimation (GAE) from its values."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,14 +18,14 @@ HIDDEN_STATE_ETA = 0.95
 
 
 @public(PARTS)
-class Critic(Protocol):
+class Critic(ABC):
     """Estimates the advantages, as a rule from values of the whitened states. Subclass it."""
 
     eta: ClassVar[float] = 0.9  # the GAE weight that suits it: rough values need a large one
     min_batch_size: ClassVar[int] = 16384
     max_paired_states: ClassVar[int] = 0  # up to which its fit uses a rollout's pairs
 
-    def reset(self, states: int, seed: int) -> None:
+    def reset(self, states: int, seed: int) -> None:  # noqa: B027
         """Forget what was learned, before the first batch of a run or of a new objective."""
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.linalg import root
@@ -30,7 +31,7 @@ def policy_gradient(batch: Batch, advantage: Array) -> GradientEstimate:
     weighted = batch.xi * advantage
     products = np.column_stack([mean_products(weighted, batch.all_z, batch.size), batch.xi @ advantage / batch.size])
     curvature = -mean_products(weighted, batch.xi, batch.size) / 2
-    error = float(np.linalg.norm(advantage)) / batch.size
+    error = float(scipy.linalg.norm(advantage, check_finite=False)) / batch.size  # whose squares do not overflow
     return GradientEstimate(advantage, products @ batch.basis.T, (curvature + curvature.T) / 2, error, products)
 
 

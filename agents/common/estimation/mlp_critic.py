@@ -59,7 +59,7 @@ class MLPCritic(Critic):
             rewards = rewards - rewards.mean()
         advantage, values = advantages(batch, rewards, self.predict, gamma, eta)
         errors = advantages(batch, rewards, self.predict, gamma, 1.0)[0] if self.printed else advantage
-        std = float((values + errors).std()) or 1.0 if self.standardise else 1.0
+        std = float((values + errors).std(dtype=float)) or 1.0 if self.standardise else 1.0
         self.scale = std if self.updates == 0 else (1 - SCALE_RATE) * self.scale + SCALE_RATE * std
         chosen = slice(None, None, max(1, batch.size // GRADIENT_SAMPLES) | 1)  # odd, to visit every copy
         z = torch.from_numpy(batch.z[:, chosen].copy())

@@ -1,6 +1,7 @@
 """Learners on the Stable-Baselines3 API. They see observations, actions, rewards and `info`, never the model."""
 
-from .common.checking.calibration import Verdict
+from cclqr_gym.certification.verdict import Verdict
+
 from .common.policies import LinearPolicy
 from .ddpg.ddpg import LinearDDPG
 from .ddpg.policies import LinearDDPGPolicy

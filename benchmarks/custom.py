@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 
 from cclqr_gym import Controller, score, solve
 from cclqr_gym.benchmark import evaluate_agent
-from cclqr_gym.envs.evaluation import time_constant
+from cclqr_gym.certification.evaluation import time_constant
 
 
 def measure() -> Iterator[Row]:

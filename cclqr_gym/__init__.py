@@ -15,7 +15,7 @@ from . import noise as noise
 from .benchmark.any_policy import evaluate
 from .benchmark.registration import register
 from .core.errors import InfeasibleError, InputError, InputWarning
-from .exact.optimum import solve
+from .design.saturation import solve
 from .exact.scoring import score
 from .problem.controller import Controller
 from .problem.definition import Problem

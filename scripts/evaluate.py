@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from cclqr_gym import Controller, InputError, Problem, evaluate, solve
+from cclqr_gym.certification.evaluation import Evaluation, burn_in_steps
+from cclqr_gym.certification.intervals import mean_interval
 from cclqr_gym.core.formatting import numbers, percent, round_count
-from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.core.storage import plain
 from cclqr_gym.core.validation import choice
-from cclqr_gym.envs.evaluation import Evaluation, burn_in_steps
 from cclqr_gym.exact.optimum import Solution, require_linear
 from cclqr_gym.exact.programming.policy import require_small
 from cclqr_gym.scripts.cli import main

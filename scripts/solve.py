@@ -4,14 +4,17 @@ import argparse
 import sys
 from collections import deque
 from contextlib import nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem, solve
+from cclqr_gym import Controller, InfeasibleError, InputError, Problem, load_problem
 from cclqr_gym.core.formatting import numbers, percent, percents_apart
 from cclqr_gym.core.linalg import spectral_radius
+from cclqr_gym.design.saturation import backed_off, failure, saturates
 from cclqr_gym.exact.descent import descend
+from cclqr_gym.exact.optimum import solve
 from cclqr_gym.exact.progress import searching
 from cclqr_gym.exact.proof import GAP_TOLERANCE, Goal, Solution
 from cclqr_gym.exact.scoring import closed_loop
@@ -21,6 +24,7 @@ from cclqr_gym.scripts.cli import main
 from cclqr_gym.scripts.common import options
 from cclqr_gym.scripts.common.console import warn
 from cclqr_gym.scripts.common.performance import (
+    ABOVE_DELTA,
     MET,
     MISSED,
     UNCONFIRMED,
@@ -64,24 +68,38 @@ def run(args: argparse.Namespace) -> int:
     args.gaussian |= args.method != "riccati"
     with open_output(args.out) if args.out else nullcontext() as folder:
         keeps = run_folder.require_room(folder, "solve", args.overwrite, problem) if folder else []
-        solution = _solution(problem, args)
+        solution = exact = _solution(problem, args)
+        if args.lam is None and not args.gaussian:
+            solution = backed_off(problem, exact, args.affine)
         figures = performance(problem, solution.controller)
         if args.lam is None:
-            figures["delta_status"] = delta_status(problem.deltas, figures)
+            figures["delta_status"] = _delta_status(problem, solution, figures)
         _print_solution(problem, args, solution, figures)
+        _print_alternatives(problem, args, exact)
         if folder:
             with run_folder.replacing(folder, keeps) as draft:
                 settings = {key: getattr(args, key) for key in ("method", "lam", "affine", "gaussian")}
                 run_folder.describe(draft, "solve", settings, problem)
                 results = figures | {"lam": solution.lam, "caveats": solution.score.caveats, "local": solution.local}
                 results["lower_bound"] = solution.lower_bound
+                results |= {} if solution.verdict is None else {"verdict": asdict(solution.verdict)}
                 run_folder.finish_design(draft, problem, solution.controller, results)
             print(f"Wrote controller.json and summary.png to {args.out}")
     if figures["basis"] == "diverges":
         raise InfeasibleError("the design diverges within input_limit. Widen it, or raise R")
+    if solution.verdict is not None and not solution.verdict.met:
+        raise InfeasibleError(failure(solution.verdict))
     if figures.get("delta_status", MET) != MET:
-        _report_doubt(problem, figures, _is_mistaken(problem, args))
+        _report_miss(problem, figures, _is_mistaken(problem, args), saturates(problem, solution), args.gaussian)
     return 0
+
+
+def _delta_status(problem: Problem, solution: Solution, figures: dict[str, Any]) -> str:
+    """A verdict stands unless the figures, which are from other steps, refute it."""
+    status = delta_status(problem.deltas, figures)
+    if solution.verdict is None or status in ABOVE_DELTA:
+        return status
+    return MET if solution.verdict.met else UNCONFIRMED
 
 
 def _is_mistaken(problem: Problem, args: argparse.Namespace) -> bool:
@@ -93,19 +111,21 @@ def _solved(problem: Problem, args: argparse.Namespace, affine: bool = False) ->
     return solve(problem, lam=args.lam, affine=affine or args.affine, gaussian=args.gaussian)
 
 
-def _report_doubt(problem: Problem, figures: dict[str, Any], is_mistaken: bool) -> None:
-    """Say that a design which had to approximate has missed delta, or may have."""
+def _report_miss(problem: Problem, figures: dict[str, Any], is_mistaken: bool, clips: bool, gaussian: bool) -> None:
+    """Say that a design which had to approximate has missed delta, or may have. One that `clips` gets no allowance."""
     risk, delta = percents_apart(figures["risk"], problem.deltas, 3)
     remedy = "Use train, which needs none of its assumptions"
-    if is_mistaken:
-        remedy = f"The noise is {problem.noise.law}: use solve without --gaussian and --method"
-    if figures["delta_status"] == UNCONFIRMED:
-        bound, delta = percents_apart(figures["risk_ci"][:, 1], problem.deltas, 3)
-        warn(f"simulation cannot tell whether delta = {delta} is kept: the risk may be as high as {bound}. {remedy}")
-        return
+    if is_mistaken or (clips and gaussian):
+        cause = f"The noise is {problem.noise.law}" if is_mistaken else "The inputs saturate"
+        remedy = f"{cause}: use solve without --gaussian and --method"
     basis = "true" if figures["basis"] == "exact" else "simulated"
     message = f"the design's {basis} risk is {risk}, above delta = {delta}. {remedy}"
-    if figures["delta_status"] == MISSED:
+    if figures["delta_status"] == UNCONFIRMED:
+        bound, delta = percents_apart(figures["risk_ci"][:, 1], problem.deltas, 3)
+        message = (
+            f"simulation cannot tell whether delta = {delta} is kept: the risk may be as high as {bound}. {remedy}"
+        )
+    if clips or figures["delta_status"] == MISSED:
         raise InfeasibleError(message)
     warn(message)
 
@@ -158,6 +178,12 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
             print(f"Slack: {label} is met with room to spare.")
+    if (verdict := solution.verdict) is not None and verdict.met:
+        bound, delta = percents_apart(verdict.upper_bound, verdict.delta)
+        print(
+            f"The inputs saturate, so the design is backed off. Met: the clipped loop's risk is below {bound} with "
+            f"95 % confidence, on {verdict.steps:,} fresh steps; delta {delta}."
+        )
     for caveat in dict.fromkeys((*design.caveats, *figures.get("notes", ()))):
         print(f"Note: {caveat}.")
     kind = "affine" if args.affine else "linear"
@@ -173,6 +199,10 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
         print("A nonlinear policy may do better.")
     if problem.integral:
         print("Note: the weights of integral shape the design, but are left out of these costs.")
+
+
+def _print_alternatives(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
+    """What better sensors or an offset would save. Like the `solution`, they leave the input limits aside."""
     if not problem.reduction.exact:
         _print_price_of_sensors(problem, args, solution)
     if not args.affine:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym import Controller, Problem, score
-from cclqr_gym.envs.evaluation import time_constant
+from cclqr_gym.certification.evaluation import time_constant
 
 
 def real_plant(seed, **changes):

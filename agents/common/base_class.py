@@ -18,6 +18,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from cclqr_gym import Controller, InputError
 from cclqr_gym.benchmark.envs import TaskVectorEnv
 from cclqr_gym.benchmark.vec_env import TaskVecEnv
+from cclqr_gym.certification.budget import Budget
+from cclqr_gym.certification.delivery import Delivery, Milestones, Status, deliver
+from cclqr_gym.certification.frontier import Frontier
+from cclqr_gym.certification.verdict import Verdict
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.core.validation import Array
@@ -27,11 +31,9 @@ from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import MAX_HISTORY, NO_INTEGRAL, PriorKnowledge
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.residuals import Residuals
 
 from . import format1, serialization
-from .checking.calibration import Verdict
-from .checking.delivery import Delivery, Milestones, Status, best_actor
-from .checking.trials import Trials
 from .initialization import given_start, windowed_start
 from .sb3.adjustments import outer_normaliser
 from .sb3.samplers import COPIES, make_sampler, plant_digest, task_digest
@@ -56,6 +58,7 @@ class LearnerState:
     status_reason: str = ""
     violations: int = 0  # the steps of training that crossed a limit
     milestones: Milestones = field(default_factory=Milestones)
+    residuals: Residuals = field(default_factory=Residuals)
     normalisation: Array | None = None  # the mean and the deviation by which `VecNormalize` scales the observations
 
 
@@ -195,18 +198,29 @@ class Learner(BaseAlgorithm):
         elif self.env is not None:
             self._state.normalisation = None
 
-    def _best_actor(
+    def _delivery(
         self,
         sampler: Sampler,
         seed: np.random.SeedSequence,
         latest: Actor,
+        budget: Budget,
         correlation_time: float,
-        test: Callable[[Actor, bool], tuple[Actor, Verdict]] | None,
+        frontier: Callable[[Actor], Frontier] | None,
+        is_tested: bool,
     ) -> Delivery:
         """The best of the run's actors. A given exploration is part of the objective, unless there is a delta."""
-        noisy = self.exploration is not None and self.delta is None
-        trials = Trials(sampler, seed, self.num_timesteps, correlation_time, self.delta, noisy)
-        return best_actor(trials, latest, self._state.milestones.after(0, latest.weights), test)
+        return deliver(
+            sampler,
+            seed,
+            latest,
+            self._state.milestones.after(0, latest.weights).candidates(sampler.prior.is_linear),
+            budget,
+            delta=self.delta,
+            correlation_time=correlation_time,
+            frontier=frontier,
+            is_tested=is_tested,
+            is_noisy=self.exploration is not None and self.delta is None,
+        )
 
     def _conclude(self, status: Status, reason: str = "", verdict: Verdict | None = None) -> None:
         self._state.status, self.status_reason, self._state.goal = status, reason, self._goal()
@@ -254,6 +268,8 @@ class Learner(BaseAlgorithm):
         sampler = make_sampler(self._require_env(), seed, history or self.history, copies or self._least_copies)
         if sampler.prior.integral:
             raise InputError(NO_INTEGRAL)
+        if not sampler.is_cheap:  # or else every test is long, and the regressions would be most of the work
+            sampler.residuals = self._state.residuals
         return sampler
 
     def _set_exact_reference(self, sampler: Sampler) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.logger import Logger
 
+from cclqr_gym.certification.verdict import Verdict
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.sampling.episodes import VIOLATING_STEPS
 
-from .checking.calibration import Verdict
 from .multiplier import MultiplierSearch
 
 TEXT_OUTPUTS = ("stdout", "log", "json", "csv")

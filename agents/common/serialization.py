@@ -21,6 +21,8 @@ from cclqr_gym.core.validation import Array
 
 FORMAT = 2
 TABLES, ARRAYS = "learner.json", "learner.npz"
+# The `__pydantic_config__` of a dataclass in which earlier releases stored fields that nothing needs any more.
+HAD_MORE_FIELDS = {"arbitrary_types_allowed": True, "extra": "ignore"}
 
 T = TypeVar("T")
 

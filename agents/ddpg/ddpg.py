@@ -18,16 +18,17 @@ from stable_baselines3.common.utils import update_learning_rate
 from cclqr_gym import Controller, InputError
 from cclqr_gym.agents.common import format1, run_log
 from cclqr_gym.agents.common.base_class import Learner, LearnerState, StateField, read_file, write_file
-from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
-from cclqr_gym.agents.common.checking.delivery import Milestones
-from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
-from cclqr_gym.agents.common.estimation.improvement import TOLERANCE, predicted_improvement
+from cclqr_gym.agents.common.estimation.improvement import predicted_improvement
+from cclqr_gym.agents.common.estimation.sensitivity import gradient_frontier
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierSearch
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
 from cclqr_gym.agents.common.sb3.adjustments import frozen_normalisation, without_penalty
+from cclqr_gym.certification.budget import TOLERANCE, Budget
+from cclqr_gym.certification.delivery import Milestones
+from cclqr_gym.certification.frontier import Frontier
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
 from cclqr_gym.core.validation import Array
@@ -69,8 +70,8 @@ SCALE_STEPS, SCALE_COPIES = 64, 64  # a rollout that is enough for the scales of
 FIRST_RISK_SAMPLES, RISK_SAMPLES = 8192, 32768  # the first only sets the multiplier's unit; the others steer it
 MULTIPLIER_PROGRESS = 0.1  # about the share of the way to its optimum that the actor goes in an epoch
 LAM_RATE = 0.2  # the reported multiplier is smoothed over the last few epochs
-SAVING_BUDGET, SAVING_ERRORS = 5, 2  # for the estimate of what is left to save, and the doubt that it must allow for
-TEST_BUDGET = 10  # times the steps of training: simulation is far cheaper than DDPG's updates
+SAVING_ERRORS = 2  # standard errors, which the predicted improvement must allow for
+EFFORT = 10  # cheap steps that one of DDPG's is worth at least, since its updates are slow
 
 
 @dataclass(kw_only=True)
@@ -347,23 +348,20 @@ class LinearDDPG(DDPG, Learner):
             self.policy.theta[...] = np.mean(state.late_actors, axis=0)
         latest, search = self._actor(), state.search
         lam = None if search is None else search.lam if self.lam is None else self.lam
-        # Fresh steps of a batched twin cost far less than DDPG's own. Those of any other environment cost the same.
-        steps = self.num_timesteps * (1 if sampler.is_cheap else 1 / TEST_BUDGET)
+        budget, time = Budget.after(sampler, self.num_timesteps, EFFORT), state.correlation_time
 
-        def test(actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
-            assert search is not None and lam is not None
-            budget = int(TEST_BUDGET * steps)
-            slopes = RiskSensitivity(sampler, actor, lam, self.affine, budget, state.correlation_time)
-            return calibrate(sampler, actor, slopes, lam, search.delta, budget, trim=trim)
+        def frontier(actor: Actor) -> Frontier:
+            assert lam is not None
+            return gradient_frontier(sampler, actor, lam, self.affine, budget, time)
 
-        seed, has_test = np.random.SeedSequence(self._rng.integers(2**63)), search is not None and not is_interrupted
-        delivery = self._best_actor(sampler, seed, latest, state.correlation_time, test if has_test else None)
+        seed = np.random.SeedSequence(self._rng.integers(2**63))
+        delivery = self._delivery(sampler, seed, latest, budget, time, frontier, not is_interrupted)
         self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - latest.weights)
         if is_interrupted:
             return
-        saving = predicted_improvement(sampler, delivery.trial.actor, lam, self.affine, SAVING_BUDGET * steps)
+        saving = predicted_improvement(sampler, delivery.trial.actor, lam, self.affine, budget.worth / 2)
         has_converged = saving.share + SAVING_ERRORS * saving.error <= TOLERANCE
-        self._conclude(*delivery.status(has_converged, lam, lambda: ""), delivery.verdict)
+        self._conclude(*delivery.status(has_converged, lam), delivery.verdict)
 
     def _noise_std(self) -> Array:
         return self._state.exploration * np.sqrt(np.interp(self._current_progress_remaining, (0, 1), VARIANCE[::-1]))

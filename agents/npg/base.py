@@ -11,13 +11,13 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common.checking.delivery import Milestones
 from cclqr_gym.agents.common.estimation.advantages import Critic, usual_eta
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierRule, MultiplierSearch
 from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, OnPolicyAlgorithm, Samplers
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
+from cclqr_gym.certification.delivery import Milestones
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import risk_levels

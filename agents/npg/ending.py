@@ -1,13 +1,14 @@
-"""The end of an NPG run: the test of its delta, and its status."""
+"""The end of an NPG run: the frontier of its back-off, and its status."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cclqr_gym.agents.common.checking.calibration import Verdict, calibrate
-from cclqr_gym.agents.common.checking.delivery import Delivery, Status
-from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
-from cclqr_gym.agents.common.checking.trials import SURE
-from cclqr_gym.agents.common.estimation.improvement import TOLERANCE, predicted_improvement, price_of_exploration
+from cclqr_gym.agents.common.estimation.improvement import predicted_improvement, price_of_exploration
+from cclqr_gym.agents.common.estimation.sensitivity import gradient_frontier
+from cclqr_gym.certification.budget import TOLERANCE, Budget
+from cclqr_gym.certification.delivery import Delivery, Status
+from cclqr_gym.certification.frontier import Frontier
+from cclqr_gym.certification.intervals import SURE
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.actor import Actor
@@ -16,10 +17,7 @@ from cclqr_gym.sampling.rewards import charged_lam
 
 from .state import Training
 
-# The final test's budget, as a multiple of the samples learned from. A narrow margin takes long to measure,
-# which is worth it only once converged and on a fast simulator.
-THOROUGH_TEST, QUICK_TEST = 4, 0.5
-SAVING_SHARE = 0.15  # of those samples, for the test of a longer window or of a discount
+IMPROVEMENT_SHARE = 0.15  # of the samples learned from, for the test of a longer window or of a discount
 
 
 @dataclass(frozen=True)
@@ -31,17 +29,12 @@ class Ending:
     lam: Array | None
     affine: bool
     has_converged: bool
-    overtime: float
 
-    def test(self, actor: Actor, trim: bool) -> tuple[Actor, Verdict]:
+    def frontier(self, budget: Budget, actor: Actor) -> Frontier:
         iterate = self.training.iterate
         assert iterate.search is not None
-        # Smoothed risks give a gain that is worth a thorough test long before the estimate can show it.
-        thorough = (self.has_converged or iterate.risks is not None) and self.sampler.is_cheap
-        budget = int((THOROUGH_TEST if thorough else QUICK_TEST) * iterate.average.samples)
-        lam, overdraw = iterate.search.lam if self.lam is None else self.lam, thorough and self.overtime > 1
-        slopes = RiskSensitivity(self.sampler, actor, lam, self.affine, budget, iterate.correlation_time, iterate.risks)
-        return calibrate(self.sampler, actor, slopes, lam, iterate.search.delta, budget, trim=trim, overdraw=overdraw)
+        lam = iterate.search.lam if self.lam is None else self.lam
+        return gradient_frontier(self.sampler, actor, lam, self.affine, budget, iterate.correlation_time, iterate.risks)
 
     def status(
         self, delivery: Delivery, is_adapted: bool, is_discounted: bool, with_window: Callable[[int], Sampler] | None
@@ -69,9 +62,9 @@ class Ending:
         return "the risk stays above delta under the largest multiplier"
 
     def _discount_in_the_way(self, delivery: Delivery) -> str:
-        if not (saving := self._saving(self.sampler, delivery.trial.actor)):
+        if not (improvement := self._improvement(self.sampler, delivery.trial.actor)):
             return ""
-        return f"the discount costs about {percent(saving, 2)} in the long run. Leave gamma out"
+        return f"the discount costs about {percent(improvement, 2)} in the long run. Leave gamma out"
 
     def _exploration_in_the_way(self, delivery: Delivery) -> str:
         """With a lam and the indicators, what is learned is the best gain for a loop that explores."""
@@ -81,7 +74,7 @@ class Ending:
         rollout = self.sampler.collect(trial.actor, self.sampler.affordable(CHUNK))[0]
         if rollout.quadratic_costs is None:
             return ""
-        if price_of_exploration(exploring, trial.risks.mean(axis=1), charged_lam(rollout)) <= TOLERANCE * trial.cost:
+        if price_of_exploration(exploring, trial.estimate.risk, charged_lam(rollout)) <= TOLERANCE * trial.cost:
             return ""
         return "the exploration changes the risk enough to move the best gain. Give a smaller one, or a delta"
 
@@ -90,12 +83,12 @@ class Ending:
         steps = prior.history
         longer = Actor(prior.lengthened(actor.weights, 2 * steps), actor.exploration)
         sampler = with_window(2 * steps)
-        saving = self._saving(sampler, longer)
+        improvement = self._improvement(sampler, longer)
         self.sampler.taken += sampler.taken
-        return f"a history of {2 * steps} steps would save about {percent(saving, 2)} more" if saving else ""
+        return f"a history of {2 * steps} steps would save about {percent(improvement, 2)} more" if improvement else ""
 
-    def _saving(self, sampler: Sampler, actor: Actor) -> float:
+    def _improvement(self, sampler: Sampler, actor: Actor) -> float:
         """The share of the long-run cost that a move of the actor would save, or 0 unless that is surely too much."""
-        steps = SAVING_SHARE * self.training.iterate.average.samples
-        saving = predicted_improvement(sampler, actor, self.lam, self.affine, steps)
-        return saving.share if saving.share - SURE * saving.error > TOLERANCE else 0.0
+        steps = IMPROVEMENT_SHARE * self.training.iterate.average.samples
+        improvement = predicted_improvement(sampler, actor, self.lam, self.affine, steps)
+        return improvement.share if improvement.share - SURE * improvement.error > TOLERANCE else 0.0

@@ -15,7 +15,8 @@ from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
-from cclqr_gym.sampling.batch import Batch, correlation_time
+from cclqr_gym.sampling.base import correlation_time
+from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.rewards import penalised
 
 from .averaging import SIGNAL, IterateAverage

@@ -8,6 +8,7 @@ from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.limits import NotLinear
 from cclqr_gym.agents.common.initialization import max_exploration
 from cclqr_gym.agents.common.on_policy_algorithm import TRIALS, Samplers
+from cclqr_gym.certification.budget import Budget
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.base import Sampler
@@ -159,11 +160,12 @@ class NPG(BaseNPG):
         if (training := self._state.training) is None:
             self._conclude("interrupted", "it was stopped in the search for a start, so the controller is untrained")
             return
-        ending = Ending(training, sampler, self.lam, self.affine, self.converged, self.overtime)
+        ending = Ending(training, sampler, self.lam, self.affine, self.converged)
         latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
-        test = None if self.delta is None or is_interrupted else ending.test
+        budget = Budget.after(sampler, self.num_timesteps)
         seed = self._seed(TRIALS, self._n_updates)
-        delivery = self._best_actor(sampler, seed, latest, training.iterate.correlation_time, test)
+        time, frontier = training.iterate.correlation_time, partial(ending.frontier, budget)
+        delivery = self._delivery(sampler, seed, latest, budget, time, frontier, not is_interrupted)
         self._deliver(delivery.trial.actor, training.prior)
         if is_interrupted:
             self._conclude("interrupted")

@@ -6,10 +6,10 @@ from typing import Self
 
 from cclqr_gym.agents.common.estimation.advantages import Critic
 from cclqr_gym.agents.common.estimation.gradient import GradientEstimate
-from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
 from cclqr_gym.agents.common.estimation.quadratic_critic import QuadraticCritic
 from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
+from cclqr_gym.certification.budget import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.base import Sampler

@@ -4,22 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cclqr_gym import InfeasibleError
-from cclqr_gym.agents.common.checking.sequential import USUAL_ERRORS
-from cclqr_gym.core.linalg import lyapunov
+from cclqr_gym import InfeasibleError, InputError
+from cclqr_gym.certification.frontier import ModelFrontier, Point
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact.search.gaussian import riccati_design
 from cclqr_gym.exact.stationary import ClosedLoop
+from cclqr_gym.sampling.actor import Actor
 
 from .estimate import Estimate
 
 LAST_LAM = 100  # times the cost, where no controller seems to meet delta: that gives nearly the least risk
-# A design whose inputs would be clipped more than one deviation out is softened, by these weights, while that helps.
-SOFTENINGS, LEAST_RELIEF = (0.0, 1.0, 4.0, 16.0, 64.0, 256.0), 1.05
+# A design whose inputs would be clipped more than one deviation out is detuned, by these weights, while that helps.
+DETUNINGS, LEAST_RELIEF = (0.0, 1.0, 4.0, 16.0, 64.0, 256.0), 1.05
 DRAWS = 48  # of the plant, which give a standard error to a tenth
-AIM_ERRORS = 2.4  # standard errors of the estimate and the test together, so that the test passes 99 times in 100
-MIN_AIM = 0.5  # of delta: less may be out of reach
-CLUSTERING = 1.3  # violations cluster this much longer than the signal's square does
 
 
 @dataclass(frozen=True)
@@ -38,20 +35,20 @@ def design(estimate: Estimate, *, lam: Array | None = None, aim: Array | None = 
     if lam is None and aim is None:
         aim, lam = goal.delta, np.resize(estimate.pricing.lam, count) if goal.delta is None else None
     found = None
-    for softening in SOFTENINGS:
-        softer = _design(estimate, lam, aim, softening)
-        if found is not None and headroom(estimate, softer.loop) < LEAST_RELIEF * headroom(estimate, found.loop):
+    for detuning in DETUNINGS:
+        gentler = _design(estimate, lam, aim, detuning)
+        if found is not None and headroom(estimate, gentler.loop) < LEAST_RELIEF * headroom(estimate, found.loop):
             break
-        if not 0 < headroom(estimate, (found := softer).loop) < 1:
+        if not 0 < headroom(estimate, (found := gentler).loop) < 1:
             break
     assert found is not None
     return found
 
 
-def _design(estimate: Estimate, lam: Array | None, aim: Array | None, softening: float) -> Design:
+def _design(estimate: Estimate, lam: Array | None, aim: Array | None, detuning: float) -> Design:
     problem, goal = estimate.problem, estimate.goal
     deltas = problem.deltas if aim is None else np.broadcast_to(aim, problem.deltas.shape)
-    settings = deltas, goal.affine, goal.exploration, softening * problem.plant.input_curvature
+    settings = deltas, goal.affine, goal.exploration, detuning * problem.plant.input_curvature
     try:
         solution, is_out_of_reach = riccati_design(problem, lam, *settings), False
     except InfeasibleError:
@@ -72,17 +69,36 @@ def headroom(estimate: Estimate, loop: ClosedLoop) -> float:
     return float((np.minimum(limit[1] - mean, mean - limit[0]) / np.sqrt(np.diag(loop.U).clip(0) + 1e-200)).min())
 
 
-def errors(estimate: Estimate, found: Design, rng: np.random.Generator) -> tuple[Array, float]:
-    """The standard error of each risk, and the share of the cost that the true plant's own optimum would save."""
-    risks, savings, (*_, of_gain, of_shift) = [], [], _slopes(found.loop, found.lam)
+def frontier(estimate: Estimate, actor: Actor) -> ModelFrontier | None:
+    """The actor changes as the model's designs do from one aim to another."""
+    try:
+        first = design(estimate)
+    except (InputError, np.linalg.LinAlgError):
+        return None
+
+    def moved(aim: Array) -> Point | None:
+        try:
+            found = design(estimate, aim=aim)
+        except (InputError, np.linalg.LinAlgError):
+            return None
+        weights = actor.weights + found.weights - first.weights
+        if found.is_out_of_reach or estimate.loop(weights) is None:
+            return None
+        return Point(Actor(weights, None), found.lam, found.loop.risk)
+
+    return ModelFrontier(Point(actor.deterministic(), first.lam, first.loop.risk), moved)
+
+
+def predicted_improvement(estimate: Estimate, found: Design, rng: np.random.Generator) -> float:
+    """The share of the cost that the true plant's own optimum would save, by the estimate's errors."""
+    improvements, (*_, of_gain, of_shift) = [], _slopes(found.loop, found.lam)
     for plant in estimate.draws(rng, DRAWS):
         if (loop := estimate.loop(found.weights, plant)) is None:
-            return np.ones(len(found.lam)), np.inf
+            return np.inf
         H, steady, gain, shift = _slopes(loop, found.lam)
         gain, shift = gain - of_gain, (shift - of_shift) * estimate.goal.affine
-        savings.append(np.sum(np.linalg.solve(H, gain) @ loop.S * gain) + shift @ np.linalg.solve(steady, shift))
-        risks.append(loop.risk - found.loop.risk)
-    return np.sqrt(np.mean(np.square(risks), axis=0)), float(np.mean(savings)) / (estimate.cost(found.loop) + 1e-300)
+        improvements.append(np.sum(np.linalg.solve(H, gain) @ loop.S * gain) + shift @ np.linalg.solve(steady, shift))
+    return float(np.mean(improvements)) / (estimate.cost(found.loop) + 1e-300)
 
 
 def _slopes(loop: ClosedLoop, lam: Array) -> tuple[Array, Array, Array, Array]:
@@ -92,15 +108,3 @@ def _slopes(loop: ClosedLoop, lam: Array) -> tuple[Array, Array, Array, Array]:
     moves, weight = loop.steady_by_shift(), loop.plant.mean_weight
     by_steady = weight @ loop.steady + lam * by_mean @ np.hstack([loop.signals.q, loop.signals.r]) / 2
     return H, moves.T @ weight @ moves, E, by_steady @ moves
-
-
-def step_variance(loop: ClosedLoop) -> Array:
-    """For each risk, about the variance of its measurement on a run, times the run's steps."""
-    lasting = [q @ loop.S @ lyapunov(loop.closed.T, np.outer(q, q)) @ loop.S @ q for q in loop.signals.q]
-    steps = 2 * np.array(lasting) / np.maximum(loop.variance, 1e-100) ** 2 - 1
-    return CLUSTERING * loop.risk * (1 - loop.risk) * steps.clip(1)
-
-
-def aim_inside(delta: Array, error: Array, test_error: Array) -> Array:
-    """The risk to aim at, so that a controller whose risk has this standard `error` passes its longest test."""
-    return np.maximum(delta - USUAL_ERRORS * test_error - AIM_ERRORS * np.hypot(error, test_error), MIN_AIM * delta)

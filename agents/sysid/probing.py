@@ -1,140 +1,135 @@
 """The runs that a tuning takes on the simulator: how long they are, and what becomes of them."""
 
-import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy
 
 from cclqr_gym import InputError
+from cclqr_gym.certification.estimate import Estimate as Run
+from cclqr_gym.certification.intervals import skewed_bound
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import Sampler
 
-from .design import Design, aim_inside, design
+from .design import Design, design
 from .estimate import Estimate
 from .experience import Experience
 from .progress import Outlook, Plan, Progress
 from .rounds import Rounds
-from .tuning import MAX_PRICE, UNIT, Run, Tuning, density
+from .tuning import MAX_MULTIPLIER, Tuning, density
 
-TRIM_SHARE = 0.45  # of the budget: with a delta, these last steps only measure and trim the risks
 # A step of the tuning takes these shares of the budget at first, as the risks need for so many clusters of violations
-# in each run. Later it takes this share of the tuning so far. It is left out if it would need more than the last.
-FIRST_PROBING, MAX_FIRST_PROBING, CLUSTERS, PROBING_GROWTH, MAX_PROBING = 0.01, 0.04, 30, 0.2, 0.15
+# in each run. Later it takes this share of the tuning so far. There is no tuning if it would need more than the last.
+FIRST_PROBING, MAX_FIRST_PROBING, CLUSTERS, PROBING_GROWTH, MAX_PROBING = 0.01, 0.04, 30, 0.2, 0.25
 MIN_RUN = 12  # correlation times that count
 WINDOW_TRIAL = 1 / 4  # of an iteration, for each of two windows
 
 
-def first_tuning(sampler: Sampler, rounds: Rounds, estimate: Estimate, found: Design, plan: Plan) -> Tuning:
-    """About the design. A linear model may take a curve for a hidden state, so its window has to prove its worth."""
+def first_tuning(sampler: Sampler, rounds: Rounds, estimate: Estimate, found: Design, plan: Plan) -> Tuning | None:
+    """About the design, if the budget allows one. A linear model may take a curve for a hidden state, so its window
+    has to prove its worth.
+    """
     goal, least, history = plan.goal, plan.least_history, estimate.prior.history
     count = 0 if goal.delta is None else len(found.lam)
     tuning = Tuning.of(estimate, found, count)
-    if least is None or least == history or history != sampler.prior.history or rounds.is_linear:
-        return tuning
-    try:
-        prior = estimate.prior.unwindowed().windowed(least)
-        short = Estimate(Experience.of(rounds.kept, len(prior.output_target)), prior, goal)
-        shorter = Tuning.of(short, design(short), count)
-    except (InputError, np.linalg.LinAlgError):
-        return tuning
-    steps = math.ceil(WINDOW_TRIAL * min(plan.most, plan.left) / sampler.copies)
-    actors = (Actor(prior.lengthened(each.weights, history), None) for each in (shorter, tuning))
-    one, other = (Run.of(sampler, actor, goal.delta, steps, rounds.burn_in, plan.seed) for actor in actors)
-    return tuning if tuning.is_worse(one, other, _aim(tuning, plan)) else shorter
+    if least is not None and least != history == sampler.prior.history and not rounds.is_linear:
+        with suppress(InputError, np.linalg.LinAlgError):
+            prior = estimate.prior.unwindowed().windowed(least)
+            short = Estimate(Experience.of(rounds.kept, len(prior.output_target)), prior, goal)
+            shorter = Tuning.of(short, design(short), count)
+            if _is_affordable(shorter, rounds, plan, sampler.copies):
+                steps, padded = WINDOW_TRIAL * min(plan.most, plan.left), prior.lengthened(shorter.weights, history)
+                one, other = (_run(sampler, weights, steps, rounds, plan) for weights in (padded, tuning.weights))
+                return tuning if tuning.is_worse(one, other, _aim(plan)) else shorter
+    return tuning if _is_affordable(tuning, rounds, plan, sampler.copies) else None
 
 
 def tune(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progress, list[Rollout]]:
-    """Check the last step, measure the slopes if that is affordable and there is time to use them, and step."""
-    tuning, rounds, delta = progress.tuning, progress.rounds, plan.goal.delta
+    """Check the last step and, if there are steps enough, measure the slopes and take another."""
+    tuning, rounds, aim, first = progress.tuning, progress.rounds, _aim(plan), sampler.taken
     assert tuning is not None and rounds is not None
-    rivals = _rivals(sampler, progress)
-    count = 1 + len(rivals) + 2 * len(tuning.directions)
-    samples = _probing_samples(tuning, rounds, plan, count, sampler.copies)
-    is_probing = samples is not None
-    if samples is None:  # only a step that may have harmed is worth a second run
-        rivals = rivals if not tuning.steps or tuning.has_leapt else []
-        count, samples = 1 + len(rivals), plan.within(plan.most)
-    steps, noise = math.ceil(samples / count / sampler.copies), plan.goal.exploration
-    exploration, taken = np.sqrt(noise) if noise.any() else None, count * steps * sampler.copies
-    plan, tuning = plan.after(taken), replace(tuning, steps=tuning.steps + taken)
+    challengers = _challengers(sampler, progress)
+    count = 1 + len(challengers) + 2 * len(tuning.directions)
+    if is_probing := _is_affordable(tuning, rounds, plan, sampler.copies):
+        samples = plan.within(_probing_samples(tuning, rounds, plan, count, sampler.copies))
+    else:
+        count, samples = 1 + len(challengers), plan.within(plan.most)
 
     def run(weights: Array) -> Run:
-        return Run.of(sampler, Actor(weights, exploration), delta, steps, rounds.burn_in, plan.seed)
+        return _run(sampler, weights, samples / count, rounds, plan)
 
-    centre, aim = run(tuning.weights), _aim(tuning, plan)
-    for weights in rivals:
-        if tuning.is_worse(centre, rival := run(weights), aim):
-            tuning, centre = tuning.moved_to(weights) if tuning.before is None else tuning.taken_back(), rival
+    centre = run(tuning.weights)
+    for weights in challengers:
+        if tuning.is_worse(centre, other := run(weights), aim):
+            tuning, centre = replace(tuning, weights=weights) if tuning.before is None else tuning.taken_back(), other
     if not centre.has_failed:
-        tuning = replace(tuning.with_level(centre), before=None)
+        tuning = tuning.with_levels(centre)
         if is_probing:
-            tuning = _probed(tuning, centre, run, plan)
-        if is_probing or delta is not None:
-            tuning = tuning.stepped(_aim(tuning, plan), is_trim=not is_probing)
+            tuning = tuning.turned(generator(plan.seed)) if tuning.has_probed else tuning
+            tuning = _in_units_of(centre, tuning.with_slopes(centre, [run(each) for each in tuning.probes()]), plan)
+            tuning = tuning.stepped(aim)
     elif tuning.before is not None:
         tuning = tuning.taken_back()
-    outlook = _outlook(tuning, centre, delta, min(rounds.burn_in, steps // 2))
+    tuning, outlook = replace(tuning, steps=tuning.steps + sampler.taken - first), _outlook(tuning, centre, plan)
     if sampler.prior.hidden_state:  # a longer window might save more
-        outlook = replace(outlook, saving=np.inf)
-    return replace(progress, tuning=tuning, outlook=outlook), [centre.rollout]
+        outlook = replace(outlook, improvement=np.inf)
+    return replace(progress, tuning=tuning, outlook=outlook), [centre.stretch]
 
 
-def _rivals(sampler: Sampler, progress: Progress) -> list[Array]:
+def _run(sampler: Sampler, weights: Array, samples: float, rounds: Rounds, plan: Plan) -> Run:
+    """From a fresh start, on the iteration's noise. With a lam, the penalty is part of the cost."""
+    sampler.restart(plan.seed)
+    actor = Actor(weights, np.sqrt(plan.goal.exploration) if plan.goal.exploration.any() else None)
+    return Run.of_rollout(sampler.collect(actor, samples)[0], rounds.burn_in, plan.goal.delta is None)
+
+
+def _challengers(sampler: Sampler, progress: Progress) -> list[Array]:
     """What the weights have to beat: those before the last step or, at first, the last that ran and a given start."""
-    assert progress.rounds is not None and progress.tuning is not None
+    assert progress.tuning is not None
     if progress.tuning.before is not None:
         return [progress.tuning.before]
-    if progress.tuning.steps:
-        return []
-    prior, known = sampler.prior, [progress.rounds.held, progress.start if progress.start.any() else None]
-    fitting = [each for each in known if each is not None and prior.history_of(each) <= prior.history]
-    return [prior.lengthened(each, prior.history) for each in fitting]
+    return [] if progress.tuning.steps else progress.earlier(sampler.prior)
 
 
-def _probing_samples(tuning: Tuning, rounds: Rounds, plan: Plan, count: int, copies: int) -> float | None:
-    """For `count` runs together, or None if the budget has no room for them."""
-    delta, time = plan.goal.delta, rounds.correlation_time
-    least = count * (2 * rounds.burn_in * copies + MIN_RUN * time)
-    for_risks = 0.0 if delta is None else count * CLUSTERS * time / delta.min()
+def _least_samples(rounds: Rounds, count: int, copies: int) -> float:
+    return count * (2 * rounds.burn_in * copies + MIN_RUN * rounds.correlation_time)
+
+
+def _is_affordable(tuning: Tuning, rounds: Rounds, plan: Plan, copies: int) -> bool:
+    least = _least_samples(rounds, 2 + 2 * len(tuning.directions), copies)
+    return least <= min(MAX_PROBING * plan.total, plan.left)
+
+
+def _probing_samples(tuning: Tuning, rounds: Rounds, plan: Plan, count: int, copies: int) -> float:
+    """For `count` runs together."""
+    delta = plan.goal.delta
+    for_risks = 0.0 if delta is None else count * CLUSTERS * rounds.correlation_time / delta.min()
     first = float(np.clip(for_risks, FIRST_PROBING * plan.total, MAX_FIRST_PROBING * plan.total))
-    samples = max(least, min(max(first, PROBING_GROWTH * tuning.steps), plan.most))
-    room = plan.left - (0.0 if delta is None else TRIM_SHARE * plan.total)
-    return samples if least <= MAX_PROBING * plan.total and samples <= room else None
+    return max(_least_samples(rounds, count, copies), min(max(first, PROBING_GROWTH * tuning.steps), plan.most))
 
 
-def _probed(tuning: Tuning, centre: Run, run: Callable[[Array], Run], plan: Plan) -> Tuning:
-    """With the slopes that runs on either side show."""
-    if tuning.has_probed:
-        tuning = tuning.turned(generator(plan.seed))
-    tuning = tuning.with_slopes(centre, [run(weights) for weights in tuning.probes()])
-    costs = centre.rollout.quadratic_costs
-    is_cost = plan.goal.delta is not None and costs is not None and np.allclose(costs, -centre.rollout.rewards)
-    return tuning.in_units_of(centre.most_cost) if is_cost else tuning
+def _in_units_of(centre: Run, tuning: Tuning, plan: Plan) -> Tuning:
+    """With the unit that a run's cost calls for, if that is a cost and not a reward that may hold any constant."""
+    costs = centre.stretch.quadratic_costs
+    is_cost = plan.goal.delta is not None and costs is not None and np.allclose(costs, -centre.stretch.rewards)
+    return tuning.in_units_of(skewed_bound(centre.costs)) if is_cost else tuning
 
 
-def _aim(tuning: Tuning, plan: Plan) -> Array:
-    """In deviations. Until the last steps it counts on the accuracy that those will bring."""
-    if (delta := plan.goal.delta) is None:
-        return np.zeros(0)
-    slope, to_come = density(scipy.special.ndtri(delta)), np.clip(plan.left, 0, TRIM_SHARE * plan.total)
-    doubt = 1 / (1 / tuning.level_doubts + to_come / tuning.step_variance)
-    error, test_error = slope * np.sqrt(doubt), slope * np.sqrt(tuning.step_variance / plan.test_budget)
-    return scipy.special.ndtri(aim_inside(delta, error, test_error))
+def _aim(plan: Plan) -> Array:
+    """The deltas, in deviations."""
+    return np.zeros(0) if plan.goal.delta is None else scipy.special.ndtri(plan.goal.delta)
 
 
-def _outlook(tuning: Tuning, centre: Run, delta: Array | None, burn_in: int) -> Outlook:
+def _outlook(tuning: Tuning, centre: Run, plan: Plan) -> Outlook:
     """The cost is that of the latest run. So are the risks, unless they are followed for a delta."""
-    risk, lam = scipy.special.ndtr(tuning.levels), tuning.prices * tuning.unit / density(tuning.levels)
-    cost, price, rollout = float(centre.blocks[0].mean()), 0.0, centre.rollout
-    if delta is not None:
-        price = float(lam @ np.abs(delta - risk)) * UNIT / tuning.unit
-    else:
-        cost = cost if rollout.quadratic_costs is None else float(rollout.quadratic_costs[burn_in:].mean())
-        risk = risk if rollout.violations is None else rollout.violations.mean(axis=(1, 2))
-    is_out_of_reach = bool((tuning.prices > MAX_PRICE / 2).any())
-    return Outlook(None if centre.has_failed else cost, risk, lam, tuning.saving, price, is_out_of_reach)
+    risk, lam = scipy.special.ndtr(tuning.levels), tuning.multipliers * tuning.unit / density(tuning.levels)
+    cost, costs = centre.cost, centre.stretch.quadratic_costs
+    if plan.goal.delta is None:
+        cost = cost if costs is None else float(costs[min(centre.burn_in, len(costs) // 2) :].mean())
+        risk = centre.risk
+    is_out_of_reach = bool((tuning.multipliers > MAX_MULTIPLIER / 2).any())
+    return Outlook(None if centre.has_failed else cost, risk, lam, tuning.improvement, is_out_of_reach)

@@ -1,10 +1,13 @@
 """What a run has to spend, and how far it has come."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
+from cclqr_gym.agents.common.serialization import HAD_MORE_FIELDS
 from cclqr_gym.core.validation import Array
+from cclqr_gym.problem.prior import PriorKnowledge
 
 from .design import Design
 from .estimate import Estimate, Goal
@@ -16,12 +19,11 @@ MAX_ITERATION_SHARE, MAX_ITERATION = 0.1, 2**18  # of the budget, so that little
 
 @dataclass(frozen=True)
 class Plan:
-    """The goal, the run's steps in all and those `left`, and the final test's. The rest are the learner's settings."""
+    """The goal, the run's steps in all and those `left`. The rest are the learner's settings."""
 
     goal: Goal
     total: float
     left: float
-    test_budget: float
     least_history: int | None
     exploration: Array | None
     seed: np.random.SeedSequence
@@ -44,13 +46,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Outlook:
-    """What is expected of the controller. `saving` and `margin_price` are shares of its cost."""
+    """What is expected of the controller. The predicted `improvement` is a share of its cost."""
+
+    __pydantic_config__: ClassVar[Any] = HAD_MORE_FIELDS
 
     cost: float | None = None
     risk: Array = field(default_factory=lambda: np.zeros(1))
     lam: Array | None = None
-    saving: float = np.inf
-    margin_price: float = 0.0
+    improvement: float = field(default=np.inf, metadata={"alias": "saving"})
     is_out_of_reach: bool = False
 
     @classmethod
@@ -77,9 +80,15 @@ class Progress:
     @property
     def tried(self) -> Array:
         """Those of the latest controller that has run, and held the loop."""
-        if self.tuning is not None:
+        if self.tuning is not None and self.tuning.steps:
             return self.tuning.weights if self.tuning.before is None else self.tuning.before
         return self.start if self.rounds is None or self.rounds.held is None else self.rounds.held
+
+    def earlier(self, prior: PriorKnowledge) -> list[Array]:
+        """Those weights and a given start, on the prior's window, as far as they fit it and differ from the latest."""
+        known = [self.tried] + [self.start] * bool(self.start.any() and self.start is not self.tried)
+        fitting = [prior.lengthened(each, prior.history) for each in known if prior.history_of(each) <= prior.history]
+        return [each for each in fitting if not np.array_equal(each, self.weights)]
 
     @property
     def exploration(self) -> Array | None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.checking.pilot import Pilot
 from cclqr_gym.agents.common.initialization import max_exploration
+from cclqr_gym.certification.pilot import Pilot
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.problem.prior import PriorKnowledge

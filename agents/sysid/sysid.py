@@ -1,8 +1,9 @@
 """The learner that identifies the plant and solves for it."""
 
 import inspect
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,29 +12,29 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common.checking.calibration import DIVERGED, FIXED_WORK, OVERDRAFT, Verdict
-from cclqr_gym.agents.common.checking.delivery import MAX_MARGIN_PRICE, Status
-from cclqr_gym.agents.common.checking.measurement import REPLICAS
-from cclqr_gym.agents.common.checking.pilot import Pilot, run_pilot
-from cclqr_gym.agents.common.checking.sequential import sequential_verdict
-from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.agents.common.initialization import untrained
 from cclqr_gym.agents.common.on_policy_algorithm import TEST, TRAINING, OnPolicyAlgorithm, OnPolicyState, Samplers
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
+from cclqr_gym.certification.budget import TOLERANCE, Budget
+from cclqr_gym.certification.delivery import deliver
+from cclqr_gym.certification.estimate import REPLICAS
+from cclqr_gym.certification.frontier import Frontier
 from cclqr_gym.core import validation as check
+from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import risk_levels
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import Sampler
 
+from .design import frontier
 from .estimate import Goal
 from .progress import Plan, Progress
+from .rounds import fitted
 from .stages import iterate
 
-# The final test's budget on someone else's simulator: a multiple of the steps of learning, and a least. A test that
-# may go on for long lets the design aim close to delta, and mostly ends early all the same.
+# The checks' budget on someone else's simulator: a multiple of the steps of learning, and a least.
 TEST_BUDGET, MIN_TEST_BUDGET = 20, 20_000
-PILOT_SHARE = 1 / 8  # of that, for the run that shows whether the loop is stable
-DOUBT = 1.5  # times the saving that the model's errors make likely, which a true one may well reach
+EFFORT = 100  # cheap steps that take as long as one of learning, with its fits and designs
+ALLOWANCE = 1.5  # times the improvement that the model's errors make likely, which a true one may well reach
 
 
 @dataclass(kw_only=True)
@@ -48,8 +49,8 @@ class SysID(OnPolicyAlgorithm):
     """Learning by identification: explore, fit a linear model, solve for it, and repeat around that controller.
 
     It needs far fewer steps than NPG. Where the samples show that the model falls short, as on a plant that is not
-    linear, it tunes the design on the simulator. A verdict always comes from fresh steps of the frozen controller,
-    which `check_steps` counts. Every other step counts in `num_timesteps`.
+    linear, it tunes the design on the simulator. The steps that back the result off to
+    delta, and then test it, count in `check_steps`. Every other step counts in `num_timesteps`.
 
     Args:
         policy: "LinearPolicy".
@@ -60,8 +61,8 @@ class SysID(OnPolicyAlgorithm):
         affine: Learn an offset too: u = -Kx + offset.
         delta: Ignore the environment's multiplier, and keep the risk within this.
         history: The past steps whose observations and actions the policy sees too. By default the samples decide.
-        test_steps: The most that the final test may take, by default 20 times those of learning. With fewer, the
-            controller keeps further inside delta and costs more.
+        test_steps: The budget of the back-off and the test, by default 20 times the steps of learning. With fewer, the
+            controller keeps further inside delta and costs more. The test exceeds it only to meet rare disturbances.
     """
 
     _state_class = SysIDState
@@ -133,9 +134,7 @@ class SysID(OnPolicyAlgorithm):
             sampler = self._make_sampler(seed)
             sampler.listener = samplers.training.listener
         sampler.restart(seed)
-        noise = 0.0 if self.exploration is None or self.delta is not None else self.exploration**2
-        goal = Goal(sampler.stated, self.delta, self.affine, noise * np.eye(len(progress.start)))
-        budgets = self._total_timesteps, self._total_timesteps - self.num_timesteps, self._test_budget(sampler)
+        goal, budgets = self._objective(sampler), (self._total_timesteps, self._total_timesteps - self.num_timesteps)
         plan = Plan(goal, *budgets, self.least_history, self.exploration if self.keeps_exploration else None, seed)
         self._state.progress, scalars = iterate(sampler, progress, plan)
         samplers.training.violations += sampler.violations * (sampler is not samplers.training)
@@ -143,12 +142,9 @@ class SysID(OnPolicyAlgorithm):
         self.lam = None if self.delta is None else self._state.progress.outlook.lam
         return scalars | {"multiplier/lam": self.lam, "train/history": self.history}
 
-    def _test_budget(self, sampler: Sampler) -> float:
-        if self.test_steps is not None:
-            return self.test_steps
-        if sampler.fork(0).is_cheap:
-            return OVERDRAFT / (len(sampler.prior.target) + FIXED_WORK)
-        return max(TEST_BUDGET * self._total_timesteps, MIN_TEST_BUDGET)
+    def _objective(self, sampler: Sampler) -> Goal:
+        noise = 0.0 if self.exploration is None or self.delta is not None else self.exploration**2
+        return Goal(sampler.stated, self.delta, self.affine, noise * np.eye(len(sampler.prior.operating_input)))
 
     def _deliver_weights(self, weights: Any, sampler: Sampler) -> None:
         progress = self._state.progress
@@ -166,36 +162,38 @@ class SysID(OnPolicyAlgorithm):
                 self._deliver_weights(progress.tried, sampler)
             self._conclude("interrupted")
             return
-        outlook, (pilot, verdict, steps) = progress.outlook, self._tested(progress.weights, sampler, 0)
-        is_latest = pilot.is_stable or np.array_equal(progress.tried, progress.weights)
-        if not is_latest:  # these samples have then changed the controller
-            self.num_timesteps += steps
-            pilot, verdict, steps = self._tested(progress.tried, sampler, 1)
-        sampler.taken += steps
-        status: tuple[Status, str] = "budget", ""
-        if not pilot.is_stable:
-            status = "unstable", "no controller that was tried is stable"
-        elif not is_latest:
-            status = "stalled", "the last design was not stable on fresh samples, so an earlier one is delivered"
-        elif verdict is not None and not verdict.met:
-            status = ("stalled", "no controller seems to reach delta") if outlook.is_out_of_reach else status
-        elif DOUBT * outlook.saving <= TOLERANCE and outlook.margin_price <= MAX_MARGIN_PRICE:
-            status = "converged", ""
-        self._conclude(*status, verdict)
-
-    def _tested(self, weights: Any, sampler: Sampler, attempt: int) -> tuple[Pilot, Verdict | None, int]:
-        """Deliver an actor, and run it on fresh steps. It returns their count too."""
-        progress = self._state.progress
-        assert progress is not None
-        self._deliver_weights(weights, sampler)
-        seed, actor = self._seed(TEST, self._n_updates, attempt), Actor(weights, None)
+        seed, outlook = self._seed(TEST, self._n_updates), progress.outlook
         tester = self._make_sampler(seed, copies=REPLICAS).fork(seed)
-        tester.restart(seed)
-        budget, verdict = self._test_budget(tester), None
-        pilot = run_pilot(tester, actor, math.ceil(PILOT_SHARE * budget))
-        if self.delta is not None:
-            margin = self.delta - progress.outlook.risk
-            verdict = sequential_verdict(tester, actor, pilot, self.delta, margin, budget)
-            if verdict.reason == DIVERGED:
-                pilot = replace(pilot, is_stable=False)
-        return pilot, verdict, tester.taken
+        usual = None if tester.is_cheap else max(TEST_BUDGET * self.num_timesteps, MIN_TEST_BUDGET)
+        frontier, is_stable = self._own_model(progress, tester)
+        delivery = deliver(
+            tester,
+            seed,
+            Actor(progress.weights, progress.exploration),
+            progress.earlier(tester.prior),
+            Budget.after(tester, self.num_timesteps, EFFORT, self.test_steps or usual),
+            delta=self.delta,
+            correlation_time=progress.rounds.correlation_time,
+            arrival=progress.rounds.arrival,
+            frontier=frontier,
+            is_noisy=self.exploration is not None and self.delta is None,
+            is_stable=is_stable,
+        )
+        sampler.taken += tester.taken
+        self._deliver_weights(delivery.trial.actor.weights, sampler)
+        status = delivery.status(ALLOWANCE * outlook.improvement <= TOLERANCE, self.lam)
+        if status[0] == "budget" and outlook.is_out_of_reach and delivery.verdict and not delivery.verdict.met:
+            status = "stalled", "no controller seems to reach delta"
+        self._conclude(*status, delivery.verdict)
+
+    def _own_model(
+        self, progress: Progress, sampler: Sampler
+    ) -> tuple[Callable[[Actor], Frontier | None] | None, Callable[[Array], bool]]:
+        """What gives the frontier at an actor, and what tells whether weights are stable on the model."""
+        assert progress.rounds is not None
+        if (tuning := progress.tuning) is not None:
+            return None if self.delta is None else partial(tuning.frontier, delta=self.delta), tuning.is_stable
+        model = fitted(progress.rounds, sampler.prior.unwindowed(), self._objective(sampler), None)[1]
+        if model is None:
+            return None, lambda weights: True
+        return partial(frontier, model), lambda weights: model.loop(weights) is not None

@@ -3,9 +3,10 @@
 import sys
 from typing import Any
 
+from cclqr_gym.certification.estimate import REPLICAS
+from cclqr_gym.certification.evaluation import Evaluation, evaluate_on_plant
 from cclqr_gym.core import validation as check
 from cclqr_gym.envs.env import ChanceConstrainedLQREnv
-from cclqr_gym.envs.evaluation import MIN_REPLICAS, Evaluation, evaluate_on_plant
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.files.loading import ProblemSource, load_problem
 
@@ -27,7 +28,7 @@ def evaluate(
             module. An SB3 model that still has its environment is scored through that one's wrappers.
         steps: The steps that count, over all replicas.
         seed: Seeds the noise.
-        burn_in: The steps to discard at the start of each replica; by default eight time constants.
+        burn_in: The steps to discard at the start of each replica; by default five time constants or more.
     """
     problem, policy = load_problem(problem), getattr(policy, "on_plant", policy)
     acting = adapter(policy)
@@ -41,7 +42,7 @@ def evaluate(
 
     blueprint = blueprint or Blueprint(ChanceConstrainedLQREnv(problem))
     steps, seed = check.count("steps", steps, 1, MAX_STEPS), check.count("seed", seed, 0)
-    burn_in = None if burn_in is None else check.count("burn_in", burn_in, 0, MAX_STEPS / MIN_REPLICAS)
+    burn_in = None if burn_in is None else check.count("burn_in", burn_in, 0, MAX_STEPS / REPLICAS)
     return long_run(acting, blueprint, steps, seed, burn_in).evaluation
 
 

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from cclqr_gym.certification import evaluation
+from cclqr_gym.certification.estimate import REPLICAS, Estimate
+from cclqr_gym.certification.evaluation import Evaluation
+from cclqr_gym.certification.intervals import is_rising
 from cclqr_gym.core.errors import InputError
-from cclqr_gym.core.intervals import is_rising
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
-from cclqr_gym.envs import evaluation
 from cclqr_gym.envs.dynamics import Dynamics
-from cclqr_gym.envs.evaluation import MIN_REPLICAS, Evaluation
 from cclqr_gym.envs.simulator import Simulator
 from cclqr_gym.envs.stepper import NOISE_BLOCK
 from cclqr_gym.exact.detuning import free_loop
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
+from cclqr_gym.sampling.policy import acting
 
 from .adapters import Adapter
 from .replicas import Blueprint, Replica, Unseen
@@ -46,11 +48,11 @@ def long_run(agent: Adapter, blueprint: Blueprint, steps: int, seed: int, burn_i
     """Run for about that many steps. Unless the burn-in is given, a loop that has not settled gets a longer one."""
     problem, task = blueprint.dynamics.problem, blueprint.task
     known = [None] + ([] if task is None else [Controller(task.K, task.offset, filter=task.filter)])
-    slowest = max(evaluation.time_constant(problem, each) for each in known)
+    slowest = max(evaluation.correlation_time_of(problem, each) for each in known)
     if burn_in is not None:
         return _attempt(agent, blueprint, steps, seed, burn_in, slowest)
     found = _attempt(agent, blueprint, steps, seed, evaluation.burn_in_steps(problem, known), slowest)
-    longest = max(steps // MIN_REPLICAS, DRIFT_STEPS)
+    longest = max(steps // REPLICAS, DRIFT_STEPS)
     while not (found.evaluation.settled or found.evaluation.diverged) and found.burn_in < longest:
         found = _attempt(agent, blueprint, steps, seed, min(LONGER * found.burn_in, longest), slowest)
     return found
@@ -60,7 +62,7 @@ def on_the_same_noise(problem: Problem, policy: Any, run: LongRun) -> Array | No
     """The `steps` of a policy in the plant's units, or None if it diverges."""
     simulator = Simulator(Dynamics(problem, 0.0), len(run.seeds), None, 0)
     simulator.streams = dict(enumerate(map(generator, run.seeds)))
-    act, parts, total = evaluation.acting(policy, (simulator.copies, problem.m)), [], run.burn_in + run.steps.shape[1]
+    act, parts, total = acting(policy, (simulator.copies, problem.m)), [], run.burn_in + run.steps.shape[1]
     for _ in range(math.ceil(total / NOISE_BLOCK)):  # in the blocks in which a single plant draws its noise
         rollout = simulator.run(act, NOISE_BLOCK)
         if rollout.diverged.any():
@@ -87,8 +89,8 @@ def advance(agent: Adapter, replicas: list[Replica], steps: int) -> Array | None
 
 
 def _attempt(agent: Adapter, blueprint: Blueprint, steps: int, seed: int, burn_in: int, slowest: float) -> LongRun:
-    """One run. `slowest` is the time constant that is known without the agent."""
-    problem, replicas = blueprint.dynamics.problem, blueprint.replicas(MIN_REPLICAS, np.random.SeedSequence(seed))
+    """One run. `slowest` is the correlation time that is known without the agent."""
+    problem, replicas = blueprint.dynamics.problem, blueprint.replicas(REPLICAS, np.random.SeedSequence(seed))
     seeds = [tally.seed for replica in replicas for tally in replica.tallies]
     length, groups = max(steps // len(seeds), 1), [replicas] if agent.is_batched else [[each] for each in replicas]
     parts, start = [], time.perf_counter()
@@ -98,18 +100,20 @@ def _attempt(agent: Adapter, blueprint: Blueprint, steps: int, seed: int, burn_i
             break
         parts.append(part)
     seconds = (time.perf_counter() - start) / (len(seeds) * (burn_in + length))  # of a whole step, in a batch
-    common = {"exact": None, "steps": len(seeds) * length, "seconds_per_decision": seconds}
     if (is_influenced := agent.has_hidden_influence()) and not agent.is_batched and blueprint.copies > 1:
         raise InputError(
             "the function gives other actions for the same observation, so it may have a memory, which the "
             f"environment's {blueprint.copies} copies would share. Give an environment with one copy"
         )
     if len(parts) < len(groups) or _drifts_away(problem, (run := np.concatenate(parts))[..., 0]):
-        return LongRun(evaluation.divergence(problem, len(seeds), **common), np.empty(0), burn_in, seeds, math.inf)
-    # The replicas' means scatter by the correlation time. A loop that is slower than the burn-in shows half of that.
-    costs, run, times = run[:, burn_in // 2 :, 0], run[:, burn_in:], np.arange(length) - (length - 1) / 2
-    correlation_time = max(slowest, costs.shape[1] * costs.mean(axis=1).var() / (costs.var() or 1.0))
-    found = evaluation.judged(problem, run.mean(axis=1).T, (times @ run).T, burn_in, correlation_time, **common)
+        found = evaluation.divergence(len(problem.constraints), len(seeds), len(seeds) * length, seconds)
+        return LongRun(found, np.empty(0), burn_in, seeds, math.inf)
+    # The replicas' means scatter by twice the correlation time, or by half the burn-in if the loop is slower than that.
+    costs, run = run[:, burn_in // 2 :, 0], run[:, burn_in:]
+    correlation_time = max(slowest, costs.shape[1] * costs.mean(axis=1).var() / (costs.var() or 1.0) / 2)
+    found = evaluation.judged_on_plant(
+        problem, Estimate.of_steps(run.transpose(2, 0, 1), burn_in, correlation_time), seconds
+    )
     found = replace(found, caveats=found.caveats + (INFLUENCED,) * is_influenced)
     return LongRun(found, run, burn_in, seeds, correlation_time)
 

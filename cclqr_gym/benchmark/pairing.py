@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from cclqr_gym.core.intervals import cluster_length
+from cclqr_gym.certification.intervals import cluster_length
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.definition import Problem
 

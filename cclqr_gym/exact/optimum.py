@@ -36,24 +36,7 @@ def solve(
     exploration: ArrayLike = 0.0,
     gaussian: bool = False,
 ) -> Solution:
-    """The cheapest linear controller with every risk within its delta or, given `lam`, with the least J + lam·risk.
-
-    With `affine` it is the best of that wider class. A nonlinear policy may do better than either.
-    Inputs are taken to be unlimited. `Solution.score.caveats` says when that matters.
-    With sensors, delays, rates or integrators the controller has memory. The weights of `integral` are part of what is
-    minimised, but not of the cost that is reported.
-
-    Args:
-        problem: A name, a path or a `Problem`, with linear constraints.
-        lam: A fixed multiplier for every constraint, or one for each.
-        delta: Replaces the problem's own deltas.
-        affine: Allow u = -Kx + offset, which moves the mean away from the limits.
-        exploration: The covariance of noise added to the input, as during training.
-        gaussian: Design as the paper does, which takes any noise for a Gaussian. The score is still the true one.
-
-    Raises:
-        InfeasibleError: No controller of this kind meets the deltas. It gives the least reachable risk.
-    """
+    """`cclqr_gym.solve`, with the inputs taken to be unlimited."""
     if lam is not None and delta is not None:
         raise InputError("give lam or delta, not both")
     problem = load_problem(problem).with_delta(delta)

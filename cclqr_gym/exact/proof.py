@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Solution:
         lower_bound: No controller of the class has a lower objective: the cost or, for a lam, cost + lam·risk, with
             the weights of `integral` counted. It is -inf where no bound is known.
         unproven: Which test it failed, if it is `local`.
+        verdict: Where the inputs saturate, the `Verdict` of the clipped loop. `score` ignores their limits.
     """
 
     controller: Controller
@@ -34,6 +36,7 @@ class Solution:
     local: bool = False
     lower_bound: float = -math.inf
     unproven: str = ""
+    verdict: Any = None
 
 
 @dataclass(frozen=True)

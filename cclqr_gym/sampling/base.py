@@ -11,11 +11,19 @@ from cclqr_gym.exact.reference import ExactReference
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .actor import Actor
+from .residuals import Residuals
 from .stated import StatedTask
 
 CHUNK = 65536  # samples in one rollout, which then stays in the processor's cache
+MAX_NUMBERS = 2**22  # in the states of one rollout, which bounds the memory
 BATCH_SHARE = 1 / 60  # of the budget, since a run needs some dozens of updates
 MIN_SAMPLES, SAMPLES_PER_FEATURE = 256, 8  # fewer do not determine a quadratic critic
+MAX_CORRELATION_TIME = 1e5  # samples cannot tell a slower decay than this from none
+
+
+def correlation_time(radius: float) -> float:
+    """The steps for which a variance remembers its past, in a loop with that spectral radius."""
+    return 1 / max(1 - radius**2, 1 / MAX_CORRELATION_TIME)
 
 
 @dataclass
@@ -53,9 +61,23 @@ class Sampler(ABC):
     copies: int
     stated: StatedTask | None = None
     listener: Listener | None = None
+    residuals: Residuals | None = None  # which take in every step
     taken = violations = 0
     budget = math.inf
     paired = False
+
+    @property
+    def width(self) -> int:
+        """The numbers in a state of its rollouts."""
+        return len(self.prior.target)
+
+    @property
+    def rarity(self) -> float:
+        """About the steps from one of the rare, large disturbances to the next, as far as any are known."""
+        return 0.0 if self.residuals is None else self.residuals.rarity
+
+    def resize(self, copies: int) -> None:  # noqa: B027
+        """Start new episodes in that many copies, if the sampler has its own. Otherwise nothing changes."""
 
     @abstractmethod
     def reset(self) -> None:
@@ -84,6 +106,8 @@ class Sampler(ABC):
 
     def _count(self, rollout: Rollout) -> None:
         self.taken += rollout.rewards.size
+        if self.residuals is not None:
+            self.residuals.add(rollout, len(self.prior.output_target))
         if (hits := rollout.violations) is not None:
             self.violations += int(hits.sum() if len(hits) == 1 else hits.max(axis=0).sum())
 

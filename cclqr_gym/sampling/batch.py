@@ -9,19 +9,13 @@ from cclqr_gym.core.linalg import lyapunov, spectral_radius, whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 
+from .base import MAX_CORRELATION_TIME, correlation_time
 from .kernels import mean_products, moments, whitened
 
-# A batch cannot tell a slower decay than this from none.
-MAX_CORRELATION_TIME = 1e5
 # A state that varies by less than this share of its mean is constant but for round-off.
 ROUND_OFF = 1e-10
 RANK = 1e-6  # what single precision can tell from zero, beside 1
 GROWTH_ERRORS = 3
-
-
-def correlation_time(radius: float) -> float:
-    """The steps for which a variance remembers its past."""
-    return 1 / max(1 - radius**2, 1 / MAX_CORRELATION_TIME)
 
 
 class Batch:
@@ -96,11 +90,13 @@ class Batch:
         both = np.vstack([self.z, self.xi - self.xi.mean(axis=1, keepdims=True)])
         after = self.z_next - self.z_next.mean(axis=1, keepdims=True)
         products = mean_products(after, both, size)
-        slopes = products @ np.linalg.pinv(mean_products(both, both, size), RANK, hermitian=True)
+        precision = np.linalg.pinv(mean_products(both, both, size), RANK, hermitian=True)
+        slopes = products @ precision
         values, left, right = scipy.linalg.eig(slopes[:, :n], left=True)
         slowest = np.abs(values).argmax()
         left, right = left[:, slowest], right[:, slowest]
         variance = abs(left.conj() @ (mean_products(after, after, size) - slopes @ products.T) @ left)
+        variance *= max(abs(right.conj() @ precision[:n, :n] @ right), 1.0)  # more where ξ follows the state
         return float(abs(values[slowest])), float(np.sqrt(variance / size) / (abs(left.conj() @ right) + 1e-12) + RANK)
 
     @property

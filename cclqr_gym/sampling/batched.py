@@ -32,6 +32,11 @@ class BatchedSampler(Sampler):
             dynamics = Dynamics(dynamics.problem, dynamics.lam, self.prior.window())
         self._simulator = Simulator(dynamics, copies, time_limit, seed)
 
+    def resize(self, copies: int) -> None:
+        self.copies = self._simulator.copies = copies
+        self.can_pair = copies % 2 == 0
+        self.reset()
+
     def reset(self) -> None:
         self._simulator.reset()
 

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 from cclqr_gym import InputError, InputWarning, Problem, load_problem
 from cclqr_gym.benchmark.registration import CUSTOM
+from cclqr_gym.certification.evaluation import MAX_STEPS
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.processes import most_workers
-from cclqr_gym.envs.evaluation import MAX_STEPS
 from cclqr_gym.problem.files.loading import BUILT_IN, TASK_IDS, locate
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.problem.prior import MAX_HISTORY

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, Problem, evaluate, score
+from cclqr_gym.certification.evaluation import steps_in_a_second
 from cclqr_gym.core.formatting import percent
 from cclqr_gym.core.validation import Array
 
-# About a second's simulation, which pins a risk of 1 % to a few parts in a hundred. Larger plants get fewer steps.
-SIMULATED_STEPS, SMALL_PLANT = 4_000_000, 8
 # An approximate design has missed when its simulated risk is clearly above this multiple of delta.
 TOLERATED_EXCESS = 1.1
 ROUND_OFF = 1e-4  # of delta: the accuracy of the least exact method of `solve`
@@ -22,7 +21,7 @@ def performance(problem: Problem, controller: Controller) -> dict[str, Any]:
     exact = score(problem, controller)
     if not exact.caveats:
         return {"cost": exact.cost, "risk": exact.risk, "basis": "exact" if exact.stable else "diverges"}
-    found = evaluate(problem, controller, steps=SIMULATED_STEPS // (1 + problem.plant.n // SMALL_PLANT))
+    found = evaluate(problem, controller, steps=steps_in_a_second(problem))
     basis = "diverges" if found.diverged else "simulated"
     cost = exact.cost if exact.cost_is_exact and not found.diverged else found.cost
     return {"cost": cost, "risk": found.risk, "risk_ci": found.risk_ci, "basis": basis, "notes": found.caveats}

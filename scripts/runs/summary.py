@@ -11,9 +11,9 @@ from cclqr_gym import Controller, Problem
 from cclqr_gym.core.figures import BLUE, GREEN, GREY, MAX_PANELS, ORANGE, PURPLE, RED, literal, new_figure
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.dynamics import Dynamics
-from cclqr_gym.envs.evaluation import acting
 from cclqr_gym.envs.rendering import draw_trajectory, finite_limits
 from cclqr_gym.envs.simulator import Rollout, Simulator
+from cclqr_gym.sampling.policy import acting
 from cclqr_gym.scripts.common.performance import lqr, lqr_name
 from cclqr_gym.simulators.objective import TaskObjective
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from cclqr_gym import Problem, score, solve
+from cclqr_gym.certification.intervals import mean_interval
 from cclqr_gym.core import figures as style
-from cclqr_gym.core.intervals import mean_interval
 from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.sweeps.jobs import on_test_data
 

@@ -15,8 +15,8 @@ from pydantic import BaseModel, ConfigDict
 from threadpoolctl import threadpool_limits
 
 from cclqr_gym import Controller, InputError, InputWarning, Problem, evaluate, load_problem, solve
+from cclqr_gym.certification.evaluation import Evaluation
 from cclqr_gym.core.storage import plain
-from cclqr_gym.envs.evaluation import Evaluation
 from cclqr_gym.problem.files.task import load_task
 from cclqr_gym.scripts.common.performance import lqr
 from cclqr_gym.scripts.common.simulation import SimulatedTask, Simulation, to_stderr

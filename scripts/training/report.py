@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cclqr_gym import Controller, InfeasibleError, score
+from cclqr_gym.certification.budget import MAX_MARGIN_COST
 from cclqr_gym.core.formatting import numbers, percent, percents_apart
 from cclqr_gym.core.storage import read_json
 from cclqr_gym.exact.optimum import Solution
@@ -21,8 +22,6 @@ RESULTS = ("cost", "risk", "basis", "lam", "converged", "verdict", "steps", "che
 
 def report(folder: Path, settings: learners.Settings, reference: ExactReference | None) -> int:
     """Print a finished run. A simulator has no `reference`. Raises `InfeasibleError` if delta was not met."""
-    from cclqr_gym.agents.common.checking.delivery import MAX_MARGIN_PRICE
-
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
     if results.get("history"):
@@ -54,8 +53,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
             f"fresh steps, below {bound} with 95 % confidence; "
             f"delta {delta}, lam {numbers(results['lam'] or 0)}."
         )
-        if verdict["met"] and (price := _margin_price(results)) > MAX_MARGIN_PRICE:
-            print(f"The margin inside delta costs about {percent(price, 2)}. More steps would narrow it.")
+        if verdict["met"] and (share := _margin_cost(results)) > MAX_MARGIN_COST:
+            print(f"The margin inside delta costs about {percent(share, 2)}. More steps would narrow it.")
         if verdict["met"] and reference is None:
             print("The test cannot show a drift of the simulator that is slower than the test is long.")
     for note in results.get("notes", ()):
@@ -75,7 +74,7 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
     return 0
 
 
-def _margin_price(results: dict[str, Any]) -> float:
+def _margin_cost(results: dict[str, Any]) -> float:
     """The share of the cost that a risk right on delta would save."""
     margin = np.subtract(results["verdict"]["delta"], results["risk"])
     return float(np.sum(np.multiply(results["lam"] or 0, margin)) / results["cost"]) if results["cost"] else 0.0

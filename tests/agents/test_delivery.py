@@ -7,12 +7,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from cclqr_gym import Problem, load_problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
-from cclqr_gym.agents.common.checking.calibration import calibrate
-from cclqr_gym.agents.common.checking.delivery import Milestones, best_actor
-from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
-from cclqr_gym.agents.common.checking.trials import Trials
 from cclqr_gym.agents.common.estimation.improvement import predicted_improvement
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.certification.budget import Budget
+from cclqr_gym.certification.delivery import deliver
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
@@ -25,12 +23,10 @@ def delivered(problem, gains, delta=None):
     """The gain that is chosen from these, the latest last, with its status and its verdict."""
     sampler, weights = make_sampler(batched(problem), 0), [np.array([[-gain, 0.0]]) for gain in gains]
 
-    def test(actor, trim):
-        slopes = RiskSensitivity(sampler, actor, np.ones(1), False, 10**6, 5.0)
-        return calibrate(sampler, actor, slopes, np.ones(1), delta, 10**6, trim=False)
-
-    trials = Trials(sampler, np.random.SeedSequence(0), 1e8, 5.0, delta, False)
-    found = best_actor(trials, Actor(weights[-1], np.eye(1)), Milestones(weights[:-1]), None if delta is None else test)
+    latest, budget = Actor(weights[-1], np.eye(1)), Budget(1e8, 3.5e6, 1e6)
+    found = deliver(
+        sampler, np.random.SeedSequence(0), latest, weights[-2::-1], budget, delta=delta, correlation_time=5
+    )
     return -found.trial.actor.weights[0, 0], found.status(True, None, str)[0], found.verdict
 
 

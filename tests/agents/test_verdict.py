@@ -9,11 +9,13 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNorma
 
 from cclqr_gym import Problem, score, solve
 from cclqr_gym.agents import NPG, LinearDDPG
-from cclqr_gym.agents.common.checking.calibration import calibrate
-from cclqr_gym.agents.common.checking.measurement import measure
-from cclqr_gym.agents.common.checking.sensitivity import RiskSensitivity
+from cclqr_gym.agents.common.estimation.sensitivity import gradient_frontier
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.certification.budget import MEASUREMENTS, Budget, Significance
+from cclqr_gym.certification.certify import certify
+from cclqr_gym.certification.estimate import measure
+from cclqr_gym.certification.experiment import Experiment
 from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
@@ -40,13 +42,15 @@ class Changed(VecEnvWrapper):
         return x, self.change(self.actions, rewards, infos), dones, infos
 
 
-def calibrated(sampler, actor, lam, delta, budget):
-    return calibrate(sampler, actor, RiskSensitivity(sampler, actor, lam, False, budget, 1.0), lam, delta, budget)
+def certified(sampler, actor, lam, delta, steps):
+    budget = Budget(steps, MEASUREMENTS * steps, steps)
+    frontier = gradient_frontier(sampler, actor, lam, False, budget, 1.0)
+    return certify(Experiment(sampler, delta, budget, 1.0), actor.deterministic(), frontier, Significance())
 
 
 def verdict_of(env, gain, delta, budget=200_000):
     actor = Actor(np.array([[-gain, 0.0]]), np.array([[0.1]]))
-    return calibrated(make_sampler(env, 0), actor, np.ones(1), np.array([delta]), budget)[1]
+    return certified(make_sampler(env, 0), actor, np.ones(1), np.array([delta]), budget)[1]
 
 
 @pytest.mark.slow
@@ -66,10 +70,10 @@ def test_episodes_that_are_too_short_give_no_claim():
 def test_steps_soon_after_a_reset_do_not_count(scalar, copies, limit):
     env = Changed(ChanceConstrainedLQRVecEnv(copies, limit, scalar.replace(noise=0.25), 0))
     env.seed(0)
-    found = measure(make_sampler(env, 0), Actor(np.array([[-0.1, 0.0]]), None), 1, 60_000, 30)
+    found = measure(make_sampler(env, 0), Actor(np.array([[-0.1, 0.0]]), None), 60_000, 30, 3)
     exact = score(scalar.replace(noise=0.25), 0.1)
-    assert not (found.cut_short or found.rising) and found.cost == pytest.approx(exact.cost, rel=0.04)
-    assert found.risk == pytest.approx(exact.risk, abs=3 * found.error(found.steps).item())
+    assert not found.why_unknown() and found.cost == pytest.approx(exact.cost, rel=0.04)
+    assert found.risk == pytest.approx(exact.risk, abs=3 * found.standard_error().item())
 
 
 def test_violations_that_the_state_does_not_foretell_give_no_claim_while_they_rise(scalar):
@@ -162,7 +166,7 @@ def test_the_bound_covers_the_true_risk_as_often_as_it_says(scalar):
     for seed in range(800):
         sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, problem, 0), seed)
         start = Actor(np.array([[-0.1, 0.0]]), np.array([[0.3]]))
-        actor, verdict = calibrated(sampler, start, np.ones(1), problem.deltas, 100_000)
+        actor, verdict = certified(sampler, start, np.ones(1), problem.deltas, 100_000)
         assert not verdict.reason
         runs.append((1 + actor.weights[0, 0], *verdict.risk, *verdict.upper_bound))
     poles, risks, bounds = np.array(runs).T
@@ -175,12 +179,12 @@ def test_the_burn_in_follows_a_loop_that_is_slower_without_exploration():
         np.diag([0, 0.95]), [1, 0], 1, 1, [1e-4, 0.1], {"q": [1, 1], "epsilon": 3, "delta": 0.1}, C=[1, 1]
     )
     sampler = make_sampler(ChanceConstrainedLQRVecEnv(1, None, drifting, 0), 0)
-    verdict = calibrated(sampler, Actor(np.zeros((1, 2)), np.array([[10.0]])), np.zeros(1), drifting.deltas, 10**6)[1]
+    verdict = certified(sampler, Actor(np.zeros((1, 2)), np.array([[10.0]])), np.zeros(1), drifting.deltas, 10**6)[1]
     assert verdict.met and not verdict.reason
 
 
 def cosine_with_the_true_gradient(seed):
-    """Of the trim's direction, on a random plant whose loop takes 500 to 1,000 steps to settle."""
+    """Of the back-off's direction, on a random plant whose loop takes 500 to 1,000 steps to settle."""
     rng, n = np.random.default_rng(seed), 8
     turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
     A, B, q = turn * (1 - np.geomspace(1e-3, 0.3, n)) @ turn.T, 0.03 * rng.normal(size=(n, 1)), np.eye(n)[0]
@@ -191,20 +195,20 @@ def cosine_with_the_true_gradient(seed):
     risks = SmoothedRisks(np.zeros(n + 1), [None], np.outer(signal, signal)[None], np.zeros((1, n + 1)), moments)
     sampler = make_sampler(ChanceConstrainedLQRVecEnv(512, None, problem, 0), seed)
     actor = Actor(np.c_[-problem.lqr_gain, 0], np.sqrt(0.15 * np.trace(spread)) * np.eye(1))
-    found = RiskSensitivity(sampler, actor, np.ones(1), False, 1e8, 500.0, risks).gradients[0, 0, :n]
+    found = gradient_frontier(sampler, actor, np.ones(1), False, Budget(0, 1e9, 0), 500.0, risks).directions[0, 0, :n]
     true = -(B.T @ lyapunov(closed.T, np.outer(q, q)) @ closed)[0]
     return found @ spread @ true / np.sqrt((found @ spread @ found) * (true @ spread @ true))
 
 
 @pytest.mark.slow
-def test_on_a_slow_loop_the_trim_follows_the_true_gradient():
+def test_on_a_slow_loop_the_back_off_follows_the_true_gradient():
     # The median, since on one plant the input barely moves the signal, and the gradient is smaller than its noise.
     assert np.median([cosine_with_the_true_gradient(seed) for seed in range(5)]) > 0.97
 
 
-def test_a_loop_that_is_too_slow_for_its_test_is_not_trimmed():
-    # It has not spread out yet, so its risk seems low, and a trim would loosen it towards instability.
+def test_a_loop_that_is_too_slow_for_its_test_is_not_backed_off():
+    # It has not spread out yet, so its risk seems low, and a back-off would loosen it towards instability.
     sampler = make_sampler(ChanceConstrainedLQRVecEnv(512, None, SLOW.replace(noise=1e-3), 0), 0)
     start = Actor(np.array([[-2e-4, 0.0]]), np.array([[0.01]]))
-    actor, verdict = calibrated(sampler, start, np.ones(1), SLOW.deltas, 100_000)
+    actor, verdict = certified(sampler, start, np.ones(1), SLOW.deltas, 100_000)
     assert (actor.weights == start.weights).all() and not verdict.met and "too short" in verdict.reason

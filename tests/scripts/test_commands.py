@@ -138,12 +138,12 @@ def test_train_solves_for_the_optimum_once(cclqr, monkeypatch, goal):
 def test_what_simulation_cannot_confirm_is_not_passed(cclqr, saved, scalar):
     rare = saved(scalar.replace(input_limit=3, A=0.9, constraints={"q": 1, "epsilon": 9, "delta": 1e-9}))
     status, _, err = cclqr("solve", "--problem", rare, "--out", "run")
-    assert status == 0 and "cannot tell" in err
+    assert status == 3 and "so small a delta needs a test of over 2,99" in err
     assert "did not show that it keeps delta" in cclqr("export", "run", "--out", "c.h")[2]
 
 
 def test_a_test_that_passed_by_chance_is_overruled_by_the_model(cclqr, saved, scalar, monkeypatch):
-    monkeypatch.setattr("cclqr_gym.agents.common.checking.calibration.risk_interval", lambda *arguments: (0.0, 0.0))
+    monkeypatch.setattr("cclqr_gym.certification.intervals.risk_interval", lambda *arguments: (0.0, 0.0))
     status, out, _ = cclqr("train", "--problem", saved(scalar), "--delta", 0.01, "--steps", 2e5, "--out", "run")
     assert status == 3 and "NOT MET" in out and not json.loads(Path("run/results.json").read_text())["verdict"]["met"]
 

@@ -10,9 +10,10 @@ from plants import TASK
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from cclqr_gym import Controller
-from cclqr_gym.agents.common.checking.pilot import Pilot
-from cclqr_gym.agents.common.checking.sequential import sequential_verdict
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.certification.budget import Budget, Significance
+from cclqr_gym.certification.certify import certify
+from cclqr_gym.certification.experiment import Experiment
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.wrappers import TaskReward
 
@@ -25,9 +26,8 @@ RISK = scipy.special.ndtr(-2 / np.sqrt(1 / (1 - (1 - GAIN) ** 2) + (0.4 / GAIN) 
 def verdict(plant, delta, seed, budget=15_000):
     sampler, delta = make_sampler(DummyVecEnv([lambda: TaskReward(plant(), TASK)]), seed), np.array([delta])
     sampler.restart(seed)
-    return sequential_verdict(
-        sampler, Actor(np.array([[-GAIN, 0]]), None), Pilot(True, 1.5, 0), delta, delta / 2, budget
-    )
+    experiment = Experiment(sampler, delta, Budget(0, budget, 0), 1.5)
+    return certify(experiment, Actor(np.array([[-GAIN, 0]]), None), None, Significance())[1]
 
 
 def test_a_lucky_draw_is_not_called_met():

@@ -15,7 +15,6 @@ from cclqr_gym.sampling.base import CHUNK, Sampler
 from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.rewards import penalised, size_of_cost
 
-TOLERANCE = 0.001  # of the cost: a run has converged when less than this is left to save
 MIN_BATCHES = 16  # their scatter shows the gradient's noise
 MIN_BATCH_SIZE = 512  # fewer samples do not determine a critic
 # A risk's slope, times its multiplier, is at most about this multiple of what it adds to the cost.

@@ -9,8 +9,8 @@ import math
 import numpy as np
 import scipy
 
+from cclqr_gym.certification.evaluation import time_constant
 from cclqr_gym.core.validation import Array
-from cclqr_gym.envs.evaluation import time_constant
 from cclqr_gym.fitting.identification.model import Model
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem

@@ -1,19 +1,20 @@
 """A controller closed around a model: its moments under other coefficients, and a replay of the recorded noise."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from cclqr_gym.certification.estimate import burn_in_for
+from cclqr_gym.certification.evaluation import EXTRA_BURN_IN
 from cclqr_gym.core.linalg import spectral_radius
 from cclqr_gym.core.validation import Array
-from cclqr_gym.envs.evaluation import BURN_IN, EXTRA_BURN_IN, MAX_BURN_IN
 from cclqr_gym.exact.signals import Signals
 from cclqr_gym.fitting.identification.model import Model
 from cclqr_gym.problem.controller import Controller
 from cclqr_gym.problem.definition import Problem
 from cclqr_gym.problem.plant import Plant
+from cclqr_gym.sampling.base import correlation_time
 
 from .draws import STACK
 from .kernels import replayed
@@ -99,8 +100,8 @@ class Loop:
     def replay(self) -> Replay:
         """The loop under the recorded noise, in its order, and with the input limits."""
         plant, p, noise, limit = self.plant, self.p, self.model.noise, self.controller.input_limit
-        settling = math.ceil(BURN_IN / (1 - self.radius)) if self.radius < 1 else 0
-        burn_in, seen = min(settling + plant.n + EXTRA_BURN_IN, MAX_BURN_IN), np.flatnonzero(self._watched())
+        settling = correlation_time(self.radius) if self.radius < 1 else 0
+        burn_in, seen = burn_in_for(settling, plant.n + EXTRA_BURN_IN), np.flatnonzero(self._watched())
         low, high = limits = (
             np.outer([-np.inf, np.inf], np.ones(plant.m)) if limit is None else limit - plant.operating_input
         )

@@ -7,18 +7,17 @@ import numpy as np
 
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
-from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.base import MAX_NUMBERS, Sampler
 from cclqr_gym.sampling.batch import Batch
 
 FIRST_STEPS, CORRELATION_TIMES = 512, 30  # over all copies; a shorter run makes a slow loop seem faster than it is
 MIN_STEPS = 16  # of each copy
-MAX_NUMBERS = 2**22  # which bounds the memory
 ARRIVED = 3.0  # deviations from where the loop ends up
-GROWN = 30.0  # times the spread of a run's first half, which no stable loop reaches in the second
+GROWN = 30.0  # times the standard deviation of a run's first half, which no stable loop reaches in the second
 IDENTICAL_RUNS = "the simulator's runs are identical, so its risk means nothing"
 COMPARED_STEPS = 32, 512  # most noise shows in the first few
-# Runs that draw together by the first factor are compared at length. Within the second share of their spread they are
-# one: only their starts differed.
+# Runs that draw together by the first factor are compared at length. Within the second share of their standard
+# deviation they are one: only their starts differed.
 CLOSING, MERGED = 0.5, 1e-3
 
 
@@ -37,19 +36,24 @@ class Pilot:
         if rollout.diverged.any():
             return cls(False, 1.0, 0)
         late = rollout.since(half)
-        batch = Batch(late, np.zeros((1, late.rewards.size)), np.zeros(len(late.states)), False)
+        batch = batch_of(late)
         centre = np.median(late.states, axis=(1, 2), keepdims=True)
-        spread = late.states.std(axis=(1, 2), keepdims=True)
-        is_there = (np.abs(rollout.states - centre) <= ARRIVED * spread).all(axis=0)
+        deviation = late.states.std(axis=(1, 2), keepdims=True)
+        is_there = (np.abs(rollout.states - centre) <= ARRIVED * deviation).all(axis=0)
         early = rollout.states[:, : half + 1].std(axis=(1, 2), keepdims=True)
-        has_grown = batch.radius > 1 and (spread > GROWN * early).any()
+        has_grown = batch.radius > 1 and (deviation > GROWN * early).any()
         return cls(not (has_grown or batch.is_unstable), batch.correlation_time, int(is_there.argmax(axis=0).max()))
+
+
+def batch_of(rollout: Rollout) -> Batch:
+    """Of a rollout without exploration, for how fast its states forget."""
+    return Batch(rollout, np.zeros((1, rollout.rewards.size)), np.zeros(len(rollout.states)), False)
 
 
 def run_pilot(sampler: Sampler, actor: Actor, budget: float) -> Pilot:
     """Double a run without exploration until it spans the loop's correlation time well, or the budget is spent."""
     sampler.reset()
-    most = min(budget, MAX_NUMBERS / actor.weights.shape[1])
+    most = min(budget, MAX_NUMBERS / sampler.width)
     rollout = sampler.run(actor.deterministic(), max(math.ceil(FIRST_STEPS / sampler.copies), MIN_STEPS))[0]
     while True:
         pilot, steps = Pilot.of(rollout), len(rollout.rewards)
@@ -82,6 +86,6 @@ def _approach(one: Rollout, other: Rollout) -> tuple[bool, bool]:
         return False, False
     early, late = slice(length // 4), slice(length - length // 4, length)
     gaps = np.abs(one.states - other.states)
-    spread, left = one.states[:, late].std(axis=1).min(axis=1), gaps[:, late].max(axis=(1, 2))
+    deviation, left = one.states[:, late].std(axis=1).min(axis=1), gaps[:, late].max(axis=(1, 2))
     is_closing = (left <= CLOSING * gaps[:, early].max(axis=(1, 2))).all()
-    return bool(is_closing), bool(spread.any() and (left <= MERGED * spread).all())
+    return bool(is_closing), bool(deviation.any() and (left <= MERGED * deviation).all())

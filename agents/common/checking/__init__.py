@@ -1,1 +1,0 @@
-"""The tests of a finished actor on fresh samples."""

@@ -1,0 +1,74 @@
+"""The one back-off: Newton steps along a frontier, on ever longer measurements, until the risks are at their aim."""
+
+import numpy as np
+
+from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.rewards import size_of_cost
+
+from .estimate import Estimate
+from .experiment import Experiment
+from .frontier import Frontier, Move, Point
+from .intervals import SURE
+
+GROWTH = 4  # of the measurements from one stage to the next, which halves their error
+STAGES, MAX_MOVES = 3, 12
+DEARER = 0.1  # of the cost: a move that adds this much to the Lagrangian has left the frontier
+TRUST = 2.5  # one measurement changes the reach or the responsiveness by no more than this factor
+
+
+class BackOff:
+    """A `point` on a frontier, and what was `found` there. It learns how far the frontier's moves can be trusted."""
+
+    def __init__(self, experiment: Experiment, frontier: Frontier, found: Estimate) -> None:
+        self._experiment, self._frontier = experiment, frontier
+        self.point, self.found = frontier.start, found
+        self._reach = self._responsiveness = 1.0  # the latter is a true change of risk over the predicted one
+
+    def towards(self, aim: Array, steps: float) -> Point:
+        """A point whose risks are at the `aim`, to within the error of that many steps. It has not itself been run."""
+        experiment, error = self._experiment, self.found.standard_error()
+        size = max(steps / GROWTH ** (STAGES - 1), experiment.shortest)
+        for _ in range(MAX_MOVES):
+            excess = self.found.risk - aim
+            is_off = (np.where(self.point.lam > 0, np.abs(excess), excess) > SURE * error).any()
+            is_slack = not self.point.lam.any() and (excess < -SURE * error).all()
+            if is_slack or self.found.steps >= steps or (move := self._move(aim)) is None:
+                break
+            # A short measurement is repeated for as long as it can still tell that a risk is off.
+            if self.found.steps >= size and not (is_off and experiment.left > 2 * steps + size):
+                size = GROWTH * size
+            size = size if 2 * size <= steps else steps
+            error = self._try(move, aim, size)
+        move = self._move(aim)
+        return self.point if move is None else move.point
+
+    def _move(self, aim: Array) -> Move | None:
+        """The longest that the frontier knows, of ever shorter ones."""
+        risk = self.found.risk.clip(0.5 / self.found.steps)
+        wanted = np.maximum(risk + (aim - risk) / self._responsiveness, np.minimum(risk, aim) / TRUST)
+        for reach in self._reach / TRUST ** np.arange(MAX_MOVES // 2):
+            if (move := self._frontier.move(self.point, risk, wanted, reach)) is not None:
+                return move
+        return None
+
+    def _try(self, move: Move, aim: Array, steps: float) -> Array:
+        """Measure a move, and drop it if it harms. It returns the standard error of its effect."""
+        before, time = self.found, self._experiment.correlation_time
+        after, lam = self._experiment.measure(move.point.policy, steps), move.point.lam
+        error = before.standard_error()
+        if is_good := not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
+            error = np.hypot(error, after.standard_error())
+            is_riskier = (after.risk - aim - SURE * error).max() > max((before.risk - aim).max(), 0)
+            is_dearer = after.lagrangian(lam) - before.lagrangian(lam) > DEARER * (
+                size_of_cost(before.stretch) + lam @ before.risk
+            )
+            is_good = not (is_riskier or is_dearer)
+        if not is_good:
+            self._reach, self._experiment.correlation_time = move.length / TRUST, time
+            return error
+        expected = self._responsiveness * move.change / error
+        if np.linalg.norm(expected) > 2 * SURE:  # the secant is then good to a sixth
+            ratio = expected @ ((after.risk - before.risk) / error) / (expected @ expected)
+            self._responsiveness *= float(np.clip(ratio, 1 / TRUST, TRUST))
+        self.point, self.found, self._reach = move.point, after, max(self._reach, move.length * TRUST**0.5)
+        return error

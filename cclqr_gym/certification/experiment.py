@@ -1,0 +1,68 @@
+"""Fresh runs of controllers that are near one another, with a burn-in that follows the slowest of them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from cclqr_gym.core.validation import Array
+from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.rewards import violations
+
+from .budget import Budget
+from .estimate import BURN_IN, MIN_BURN_IN, REPLICAS, Estimate, burn_in_for, estimates, replicas_for
+from .pilot import batch_of
+
+# The least steps of a measurement: fewer show nothing of a risk, and so many cheap ones take only a moment.
+MIN_STEPS, MIN_CHEAP_STEPS = 2000, 1e6
+
+
+class Experiment:
+    """The loop is taken to have at least that `correlation_time`, and to take `arrival` steps from a cold start."""
+
+    def __init__(
+        self, sampler: Sampler, delta: Array, budget: Budget, correlation_time: float, arrival: int = 0
+    ) -> None:
+        self.sampler, self.delta, self.budget = sampler, delta, budget
+        self.correlation_time, self._arrival, self._first = correlation_time, arrival, sampler.taken
+        self._copies = REPLICAS if sampler.is_cheap else sampler.copies  # the fewest that a run may have
+
+    @property
+    def left(self) -> float:
+        """Of the budget's steps."""
+        return self.budget.most - (self.sampler.taken - self._first)
+
+    @property
+    def burn_in(self) -> int:
+        """What the loop needs or, if that cannot be afforded, one after which nothing will be claimed."""
+        return min(burn_in_for(self.correlation_time, self._arrival), math.ceil(self.budget.longest / self._copies))
+
+    @property
+    def shortest(self) -> float:
+        """The steps of a measurement whose replicas are long enough to show its error."""
+        usual = min(MIN_CHEAP_STEPS if self.sampler.is_cheap else MIN_STEPS, self.budget.longest)
+        replicas = math.ceil(REPLICAS / self._copies) * self._copies
+        return max(usual, min(replicas * BURN_IN * self.correlation_time, self.budget.most / 2))
+
+    @property
+    def shortest_test(self) -> float:
+        """One that also meets what learning met. For rare disturbances it exceeds the budget, if need be."""
+        like_learning = min(self.budget.learned, MIN_CHEAP_STEPS, self.budget.longest)
+        return max(self.shortest, like_learning, self.budget.for_rare_disturbances(self.sampler.rarity))
+
+    def measure(self, policy: Any, steps: float) -> Estimate:
+        return next(self.estimates(policy, steps))
+
+    def estimates(self, policy: Any, steps: float) -> Iterator[Estimate]:
+        """Of one run, as it doubles. It starts again if the loop proves too slow for its burn-in."""
+        while True:
+            self.sampler.resize(replicas_for(steps, self.burn_in))
+            found = next(run := estimates(self.sampler, policy, steps, self.burn_in, self.correlation_time))
+            violations(found.latest[-1], len(self.delta))
+            if not found.diverged:
+                self.correlation_time = max(self.correlation_time, batch_of(found.stretch).correlation_time)
+            if not found.burn_in < MIN_BURN_IN * self.correlation_time <= self.burn_in:
+                break
+        while True:
+            yield replace(found, correlation_time=self.correlation_time)
+            found = next(run)

@@ -1,0 +1,1 @@
+"""Designs from a model that its exact solution alone cannot give."""

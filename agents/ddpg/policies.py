@@ -90,9 +90,9 @@ class NormalisedCritic(ContinuousCritic):
 
 @public("cclqr_gym.agents")
 class LinearDDPGPolicy(TD3Policy):
-    """u = -Kx + offset, with a (10, 50) tanh critic beside a quadratic one.
+    """u = -Kx + offset, with a (10, 50) tanh critic, and if `quadratic` a sum of squares beside it.
 
-    With a `history`, x is the reading and a window of the past. Called as a module, it is SB3's actor: it takes all
+    With a `history`, x is the observation and a window of the past. Called as a module, it is SB3's actor: it takes all
     of x, and gives an action that is scaled to the action space and not clipped. For an export, see `as_module`.
     """
 
@@ -108,7 +108,7 @@ class LinearDDPGPolicy(TD3Policy):
         history: int = 0,
         **options: Any,
     ) -> None:
-        self.quadratic = quadratic  # the first release's critics have no squares
+        self.quadratic = quadratic  # neither the paper's critic nor the first release's has squares
         self.history = history
         layers = options.get("net_arch") or {"pi": [], "qf": list(HIDDEN)}
         if not isinstance(layers, dict) or layers.get("pi"):
@@ -148,6 +148,11 @@ class LinearDDPGPolicy(TD3Policy):
             nn.init.normal_(critic.squares.weight, std=FIRST_SQUARES / size)
         return critic
 
+    def set_training_mode(self, mode: bool) -> None:
+        self.training = mode
+        if self.activation_fn is not nn.Tanh:  # tanh has no modes, and the walk through the layers is slow
+            super().set_training_mode(mode)
+
     @property
     def theta(self) -> Array:
         """A view of the actor's parameters."""
@@ -155,10 +160,11 @@ class LinearDDPGPolicy(TD3Policy):
 
     def law(self) -> tuple[Array, Array]:
         """K and offset of u = -Kx + offset."""
-        frame = {name: buffer.numpy() for name, buffer in self.frame.named_buffers()}
-        scaled = frame["unit"][:, None] * self.theta
-        change = scaled[:, :-1] @ frame["white"]
-        return frame["K"] - change, frame["offset"] - change @ frame["target"] + scaled[:, -1] * frame["affine"]
+        frame = self.frame
+        scaled = frame.unit.numpy()[:, None] * self.theta
+        change = scaled[:, :-1] @ frame.white.numpy()
+        offset = frame.offset.numpy() - change @ frame.target.numpy() + scaled[:, -1] * frame.affine.numpy()
+        return frame.K.numpy() - change, offset
 
     def recentre(self) -> Array:
         """Measure inputs from the present actor, and return its parameters, which become zero. No output changes.

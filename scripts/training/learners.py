@@ -68,13 +68,15 @@ class Settings(BaseModel):
 
     def budget(self) -> int:
         """The steps to take."""
-        if self.paper:
+        if self.paper and self.algo != "ddpg":  # which would need half an hour
             return self.steps or PAPER_STEPS
         usual = PAPER_STEPS if self.critic == "mlp" else DELTA_STEPS if self.lam is None else LAM_STEPS
         return self.steps or {"ddpg": DDPG_STEPS, "sysid": SYSID_STEPS}.get(self.algo, usual)
 
     def ddpg_width(self) -> int:
         """The multiple of DDPG's usual copies, and of its usual steps to an update, that the budget affords."""
+        if self.paper:  # its small, constant steps need every update
+            return 1
         return min(max(self.budget() // (DDPG_UPDATES * DDPG_UPDATE_STEPS), 1), DDPG_MAX_WIDTH)
 
     def at_speed(self, speed: float) -> "Settings":
@@ -149,8 +151,8 @@ def make_learner(plant: Problem | Simulation, settings: Settings) -> "AnyLearner
     env, options = make_env(plant, settings), settings.model_dump(include={"affine", "seed", "history"})
     if settings.algo == "ddpg":
         steps = DDPG_UPDATE_STEPS * settings.ddpg_width()
-        options |= {"train_freq": max(steps // env.num_envs, 1), "batch_size": max(2 * steps, DDPG_LEAST_BATCH)}
-        options["schedule"] = settings.schedule
+        options |= {"train_freq": max(steps // env.num_envs, 1), "schedule": settings.schedule}
+        options |= {} if settings.paper else {"batch_size": max(2 * steps, DDPG_LEAST_BATCH)}
     elif settings.algo == "sysid":
         options["test_steps"] = settings.test_steps
     else:

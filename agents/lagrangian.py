@@ -74,7 +74,7 @@ class LagrangianCallback(BaseCallback):
         self._recent: list[Array] = []
         self._first = self._last = self.model.num_timesteps
         buffer = getattr(self.model, "replay_buffer", None)
-        self._ledger = None if buffer is None else _Ledger(buffer, lam, _own_deltas(self.training_env))
+        self._terms = None if buffer is None else _RewardTerms(buffer, lam, _own_deltas(self.training_env))
 
     def _on_step(self) -> bool:
         if "infos" not in self.locals:
@@ -84,8 +84,8 @@ class LagrangianCallback(BaseCallback):
         except KeyError:
             raise InputError(NOT_OURS) from None
         self._recent.append(steps.mean(axis=0))
-        if self._ledger is not None:
-            self._ledger.note(steps)
+        if self._terms is not None:
+            self._terms.note(steps)
         return True
 
     def _on_rollout_end(self) -> None:
@@ -97,15 +97,15 @@ class LagrangianCallback(BaseCallback):
         if means is not None:
             cost, self.risk = float(means[0]) or 1.0, means[1:]
             is_due = self._search is not None or steps - self._first >= WARM_UP * length
-            if is_due and (self._ledger is None or self._ledger.known >= LEAST_REWARDS):
+            if is_due and (self._terms is None or self._terms.known >= LEAST_REWARDS):
                 self._move(cost, progress)
         record(self.logger, {"multiplier/lam": self.lam, "multiplier/risk": self.risk})
         if self.verbose:
             print(f"After {steps:,} steps the risk is {self.risk}, and lam {self.lam}")
 
     def _on_training_end(self) -> None:
-        if self._ledger is not None:
-            self._ledger.settle()
+        if self._terms is not None:
+            self._terms.settle()
 
     def _move(self, cost: float, progress: float) -> None:
         if self._search is None:
@@ -114,8 +114,8 @@ class LagrangianCallback(BaseCallback):
         self._search.observe(self.risk, cost, progress)
         self.lam = self._search.lam
         self.training_env.env_method("set_lam", self.lam)
-        if self._ledger is not None:
-            self._ledger.reprice(self.lam)
+        if self._terms is not None:
+            self._terms.relabel(self.lam)
 
     def _measured(self, interval: int) -> Array | None:
         """The mean cost and the risks, or None if the loop diverges."""
@@ -142,7 +142,7 @@ def _own_deltas(env: VecEnv) -> Array:
     return env.get_attr("problem", 0)[0].deltas
 
 
-class _Ledger:
+class _RewardTerms:
     """What each reward in a replay buffer was made of, so that it can follow lam.
 
     A row has the step's cost, its indicators, and last the reward that they came to at `lam`. The table is an attribute
@@ -160,7 +160,7 @@ class _Ledger:
             note = f"{unknown:,} rewards were put in the replay buffer without LagrangianCallback, and keep their lam"
             warnings.warn(note, InputWarning, stacklevel=2)
         if not np.array_equal(lam, buffer.cclqr_lam):
-            self.reprice(lam)
+            self.relabel(lam)
 
     @property
     def known(self) -> int:
@@ -181,7 +181,7 @@ class _Ledger:
             self._buffer.cclqr_steps[self._noted] = np.nan
         self._noted = -1
 
-    def reprice(self, lam: Array) -> None:
+    def relabel(self, lam: Array) -> None:
         """A task or a wrapper may have shifted and scaled the paper's reward, which a regression on it shows."""
         self.settle()
         buffer = self._buffer
@@ -189,9 +189,9 @@ class _Ledger:
         if (known := ~np.isnan(rows[..., 0])).any():
             costs, excess, stored = rows[known, 0], rows[known, 1:-1] - self._allowed, rewards[known].astype(float)
             papers = -costs - excess @ buffer.cclqr_lam
-            spread = papers - papers.mean()
-            scale = spread @ stored / (spread @ spread or 1.0)
-            if np.abs(stored - stored.mean() - scale * spread).max() > ROUND_OFF * np.abs(stored).max():
+            centred = papers - papers.mean()
+            scale = centred @ stored / (centred @ centred or 1.0)
+            if np.abs(stored - stored.mean() - scale * centred).max() > ROUND_OFF * np.abs(stored).max():
                 raise InputError(
                     "a wrapper does more than shift and scale the reward, so the replay buffer cannot follow lam. "
                     "Leave it out: a task's reward needs none, and VecNormalize's does no harm"

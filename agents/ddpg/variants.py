@@ -49,7 +49,8 @@ class Printed:
 
     def move_multipliers(self, search: MultiplierSearch, rollout: Rollout, remaining: float, lam: Array) -> Array:
         """Take in an epoch's rollout, and return the multipliers to report in the place of `lam`."""
-        search.update(rollout, 1.0, DualAscent(period=2 * KEPT))
+        # The first inner solve is longer than the others, since it has the whole way from the start to go.
+        search.update(rollout, float(remaining < 1 - 2 * WARM_UP), DualAscent(period=KEPT))
         return search.lam
 
     def end_epoch(

@@ -3,6 +3,7 @@
 import inspect
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,7 +26,7 @@ from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
 from cclqr_gym.agents.common.sb3.adjustments import frozen_normalisation, without_penalty
 from cclqr_gym.certification.budget import TOLERANCE, Budget
-from cclqr_gym.certification.delivery import Milestones
+from cclqr_gym.certification.delivery import Milestones, deliver
 from cclqr_gym.certification.frontier import Frontier
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.linalg import whitener
@@ -44,7 +45,7 @@ from .variants import EPOCHS, Improved, Printed
 DIVERGED = 20  # times the start's standard deviation: a state of this size shows an unstable loop
 SCALE_STEPS = 64  # of at least as many copies: enough for the scales of states and rewards
 RISK_SAMPLES = 32768  # in each epoch, for the multipliers
-SAVING_ERRORS = 2  # standard errors, which the predicted improvement must allow for
+IMPROVEMENT_ERRORS = 2  # standard errors, which the predicted improvement must allow for
 EFFORT = 10  # cheap steps that one of DDPG's is worth at least, since its updates are slow
 
 
@@ -100,13 +101,13 @@ class LinearDDPG(Collector):
         rate = self._variant.actor_learning_rate if actor_learning_rate is None else actor_learning_rate
         self.actor_learning_rate = check.within("actor_learning_rate", rate, 0, np.inf)
         self._stats_window_size, schedule = window_size, check.choice("schedule", schedule, SCHEDULES)
-        if paper and schedule != "pi":
+        if self.paper and schedule != "pi":
             raise InputError("paper=True moves the multiplier by Algorithm 3, so leave out schedule")
         sb3_arguments.warn_of_schedule(schedule, delta)
         self.delta = None if delta is None else risk_levels(delta, None)
         self._state = DDPGState()
         if self.delta is not None:
-            self._state.search = MultiplierSearch(self.delta, PRIMAL_DUAL if paper else schedule)
+            self._state.search = MultiplierSearch(self.delta, PRIMAL_DUAL if self.paper else schedule)
         if set_up:
             self.policy_kwargs = {"quadratic": self._variant.quadratic} | self.policy_kwargs
             if any(len(space.shape or ()) != 1 for space in (self.observation_space, self.action_space)):
@@ -200,7 +201,7 @@ class LinearDDPG(Collector):
         if self.adapts_gamma and self.gamma == variant.options["gamma"]:  # `load` or the user may have replaced it
             self.gamma = variant.discount(self.gamma, state.correlation_time)
         if state.search is not None:
-            state.search.update(sampler.collect(start.deterministic(), sampler.affordable(RISK_SAMPLES / 4))[0], 0.0)
+            state.search.update(sampler.collect(start.deterministic(), sampler.affordable(RISK_SAMPLES))[0], 0.0)
         rewards = rollout.rewards if state.search is None else penalised(rollout, state.search.lam)
         state.reward_scale = float(np.median(rewards)), variant.reward_unit * float(rewards.std()) or 1.0
         self._prepare_buffer()
@@ -237,11 +238,12 @@ class LinearDDPG(Collector):
             self.dump_logs()
 
     def _finish(self, is_interrupted: bool) -> None:
-        """Deliver the best of the run's actors, of which the latest is the average of the last ones."""
-        state, sampler = self._state, self._sampler
-        if state.late_actors and not is_interrupted:  # a resumed run goes on from the actor that the critic knows
-            self.policy.theta[...] = np.mean(state.late_actors, axis=0)
-        latest, search = self._actor(), state.search
+        """Deliver the mean of the variant's actors. As printed, it is only tested; or else it may be bettered."""
+        state, sampler, last = self._state, self._sampler, self._actor()
+        # A resumed run goes on from the actor that the critic knows.
+        if not is_interrupted and (averaged := self._variant.averaged(state)):
+            self.policy.theta[...] = np.mean(averaged, axis=0)
+        mean, search = self._actor(), state.search
         lam = None if search is None else search.lam if self.lam is None else self.lam
         budget, time = Budget.after(sampler, self.num_timesteps, EFFORT), state.correlation_time
 
@@ -250,13 +252,23 @@ class LinearDDPG(Collector):
             return gradient_frontier(sampler, actor, lam, self.affine, budget, time)
 
         seed = np.random.SeedSequence(self._rng.integers(2**63))
-        delivery = self._delivery(sampler, seed, latest, budget, time, frontier, not is_interrupted)
-        self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - latest.weights)
+        if self.paper:
+            as_it_is = partial(deliver, sampler, seed, earlier=(), budget=budget, correlation_time=time)
+            delivery = as_it_is(mean, delta=self.delta, is_tested=not is_interrupted)
+            has_diverged = not as_it_is(last, delta=None).trial.is_stable
+        else:
+            delivery = self._delivery(sampler, seed, mean, budget, time, frontier, not is_interrupted)
+            has_diverged = False
+        self.policy.theta[...] += self.policy.in_frame(delivery.trial.actor.weights - mean.weights)
         if is_interrupted:
             return
-        saving = predicted_improvement(sampler, delivery.trial.actor, lam, self.affine, budget.worth / 2)
-        has_converged = saving.share + SAVING_ERRORS * saving.error <= TOLERANCE
-        self._conclude(*delivery.status(has_converged, lam), delivery.verdict)
+        if has_diverged:
+            self._conclude("unstable", "training diverged, and had not recovered by its end", delivery.verdict)
+            return
+        left = predicted_improvement(sampler, delivery.trial.actor, lam, self.affine, budget.worth / 2)
+        self._conclude(
+            *delivery.status(left.share + IMPROVEMENT_ERRORS * left.error <= TOLERANCE, lam), delivery.verdict
+        )
 
     def _noise_std(self) -> Array:
         variance = np.interp(self._current_progress_remaining, (0, 1), self._variant.variance[::-1])

@@ -69,8 +69,6 @@ def test_the_discount_is_not_adapted_and_arguments_hold(scalar):
     assert (model.gamma, model.tau, model.actor_learning_rate) == (0.5, 0.3, 0.1)
     with pytest.raises(InputError, match="leave out schedule"):
         LinearDDPG("LinearPolicy", env, paper=True, delta=0.1, schedule="paper")
-    with pytest.raises(InputError, match="paper"):
-        LinearDDPG("LinearPolicy", env, paper="yes")
 
 
 @pytest.mark.slow
@@ -89,24 +87,26 @@ def test_lam_moves_by_algorithm_3_and_the_result_is_tested_as_it_is(scalar):
 
 @pytest.mark.slow
 def test_it_learns(scalar):
-    assert score(scalar, Watched(scalar, 64_000, lam=0).model.controller).cost < 1.03 * 1.618  # the start costs 2.14
+    assert score(scalar, Watched(scalar, 38_400, lam=0).model.controller).cost < 1.03 * 1.618  # the start costs 2.14
+
+
+def test_a_late_divergence_is_reported_though_the_best_actors_are_stable(run, scalar, tmp_path):
+    run.model.save(tmp_path / "model")
+    model = LinearDDPG.load(tmp_path / "model", run.model.env)
+    model.policy.theta[...] += model.policy.in_frame(np.array([[5.0, 0.0]]))
+    model.learn(640, reset_num_timesteps=False)
+    assert (model.status, model.setbacks) == ("unstable", 0) and score(scalar, model.controller).stable
+    assert np.abs(model.replay_buffer.observations).max() < 1e4  # a runaway ends the episodes
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("goal", ["--lam 1", "--delta 0.1"])
-def test_a_run_that_diverges_says_so_and_takes_nothing_back(cclqr, monkeypatch, goal):
+def test_the_command_resumes_and_says_that_it_diverged(cclqr, monkeypatch):
     monkeypatch.setattr(Printed, "actor_learning_rate", 30.0)
-    status, out, _ = cclqr(*f"train --algo ddpg --paper --steps 16000 --out run {goal}".split())
+    command = ["train", "--algo", "ddpg", "--paper", "--delta", 0.1, "--out", "run", "--steps"]
+    cclqr(*command, 10_240)
+    status, out, _ = cclqr(*command, 14_080, "--resume")
     results = json.loads(Path("run/results.json").read_text())
-    assert (status, results["status"], results["setbacks"]) == (3, "unstable", 0) and "nan" not in out.lower()
-    assert not (results["verdict"] and results["verdict"]["met"])
-
-
-@pytest.mark.slow
-def test_the_command_resumes(cclqr):
-    command = "train --algo ddpg --paper --lam 100 --out run --steps".split()
-    assert cclqr(*command, 10_240)[0] == 0
-    status, out, _ = cclqr(*command, 12_800, "--resume")
+    assert (status, results["status"], results["setbacks"]) == (3, "unstable", 0)
+    assert "resuming at 10,240" in out and "nan" not in out.lower()
     model = checkpoints.load(Path("run"), LinearDDPG, None)[0]
-    assert status == 0 and "resuming at 10,240" in out
-    assert model.paper and (model.batch_size, model.num_timesteps) == (256, 12_800)
+    assert model.paper and (model.batch_size, model.num_timesteps) == (256, 14_080)

@@ -27,18 +27,18 @@ class BackOff:
     def towards(self, aim: Array, steps: float) -> Point:
         """A point whose risks are at the `aim`, to within the error of that many steps. It has not itself been run."""
         experiment, error = self._experiment, self.found.standard_error()
-        size = max(steps / GROWTH ** (STAGES - 1), experiment.shortest)
+        size, measured = max(steps / GROWTH ** (STAGES - 1), experiment.shortest), self.found.steps
         for _ in range(MAX_MOVES):
             excess = self.found.risk - aim
             is_off = (np.where(self.point.lam > 0, np.abs(excess), excess) > SURE * error).any()
             is_slack = not self.point.lam.any() and (excess < -SURE * error).all()
-            if is_slack or self.found.steps >= steps or (move := self._move(aim)) is None:
-                break
             # A short measurement is repeated for as long as it can still tell that a risk is off.
-            if self.found.steps >= size and not (is_off and experiment.left > 2 * steps + size):
+            if measured >= size and not (is_off and experiment.left > 2 * steps + size):
                 size = GROWTH * size
             size = size if 2 * size <= steps else steps
-            error = self._try(move, aim, size)
+            if is_slack or measured >= steps or experiment.left < size + steps or (move := self._move(aim)) is None:
+                break
+            error, measured = self._try(move, aim, size), size
         move = self._move(aim)
         return self.point if move is None else move.point
 

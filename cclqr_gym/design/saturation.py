@@ -13,10 +13,10 @@ from cclqr_gym.certification.estimate import DIVERGED, REPLICAS
 from cclqr_gym.certification.evaluation import correlation_time_of, steps_in_a_second
 from cclqr_gym.certification.frontier import ModelFrontier, Point
 from cclqr_gym.core.errors import InfeasibleError, InputWarning
-from cclqr_gym.core.formatting import percents_apart
+from cclqr_gym.core.formatting import percent, percents_apart
 from cclqr_gym.core.validation import Array
 from cclqr_gym.exact import optimum
-from cclqr_gym.exact.progress import searching
+from cclqr_gym.exact.progress import report, searching
 from cclqr_gym.exact.proof import Solution
 from cclqr_gym.exact.scoring import RUNS_AWAY
 from cclqr_gym.problem.definition import Problem
@@ -91,6 +91,7 @@ def backed_off(problem: Problem, solution: Solution, affine: bool) -> Solution:
         except InfeasibleError:
             return None
         solutions[id(found.controller)] = found
+        report(f"simulating the design for {percent(aim, 3)}")
         return None if RUNS_AWAY in found.score.caveats else Point(found.controller, found.lam, found.score.risk)
 
     sampler, start = (

@@ -11,6 +11,7 @@ SECTIONS = (
     "peers",
     "scaling",
     "accuracy",
+    "confidence",
     "any_noise",
     "why_learn",
     "plants",

@@ -45,7 +45,7 @@ def tank() -> Row:
 
 def measure() -> Iterator[Row]:
     limited = UAV.replace(input_limit=12).with_delta(0.1)
-    yield on_model("The UAV with `input_limit` 12, which `solve` leaves aside", limited, limited)
+    yield on_model("The UAV with `input_limit` 12, for which `solve` backs off", limited, limited)
     windy = UAV.replace(noise={"covariance": 80, "matrix": UAV.B})  # along both axes
     disc = windy.replace(constraints={"quadratic": [1, 0, 1, 0], "epsilon": 10**2, "delta": 0.1})
     square = windy.replace(constraints=[{"state": name, "lower": -10, "upper": 10, "delta": 0.1} for name in "xy"])

@@ -12,14 +12,12 @@ from cclqr_gym.core.validation import Array
 from .curvature import Curvature
 from .update import Update
 
-SELDOM = 0.01
+SIGNIFICANT = 2.0  # standard errors: the one confidence behind NPG's judgements of its own samples
 # Iterates follow the noise in smoothed risks for some eight updates, unseen by the gradient. Their mean then has about
 # four latest weights' worth of their scatter. That lies nearly all in one direction, and so is trebled to be safe.
 WANDERING = 12
-# A curvature within this many standard errors of none is taken to be as little as this share of one.
-UNRESOLVED, FLATTEST = 2.0, 0.02
+FLATTEST = 0.02  # a curvature that is not significant is taken to be as little as this share of its standard error
 BEST = 10  # the paper's number of iterates to average
-SIGNAL = 3.0  # a gradient stands out when its square is this many times its variance
 
 
 @public(PARTS)
@@ -42,7 +40,7 @@ class IterateAverage:
     def add(self, size: int, reward: float, error: float, **values: Array) -> None:
         """Take in an iterate's `weights`, `gradient` and so on, as measured on a batch of `size` samples."""
         earlier = 0 if self.transient else self.span
-        self.transient = self.transient and bool(np.mean(values["gradient"] ** 2) > SIGNAL * error**2)
+        self.transient = self.transient and bool(np.mean(values["gradient"] ** 2) > (SIGNIFICANT * error) ** 2)
         self.samples, self.span = self.samples + size, earlier + size
         weight = 1 - (earlier / self.span) ** (self.power + 1)
         self.means = {
@@ -63,11 +61,15 @@ class IterateAverage:
         An exploration that `is_unshaped` by the curvature may leave one direction's far below its own error.
         """
         gradient, (values, vectors) = self.means["gradient"], np.linalg.eigh(curvature.matrix)
-        allowance = max(scipy.special.chdtri(gradient.size, SELDOM) / (2 * gradient.size), 1.0)
+        allowance = max(
+            scipy.special.chdtri(gradient.size, scipy.special.ndtr(-SIGNIFICANT)) / (2 * gradient.size), 1.0
+        )
         squares = np.sum((vectors.T @ gradient) ** 2 + allowance * self.variance, axis=1)
         wandering = WANDERING * self.latest_weight * self.means.get("scatter", 0.0)
         least = curvature.error + 1e-300
-        values = np.maximum(values - UNRESOLVED * least, FLATTEST * least) if is_unshaped else np.maximum(values, least)
+        values = (
+            np.maximum(values - SIGNIFICANT * least, FLATTEST * least) if is_unshaped else np.maximum(values, least)
+        )
         return float(np.sum(squares / (4 * values)) + wandering)
 
 

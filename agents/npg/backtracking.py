@@ -5,21 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cclqr_gym import InputError
+from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.batch import Batch
 
+from .averaging import SIGNIFICANT
 from .iterate import Iterate
 
 DEPTH = 32  # iterates kept besides the start; a fault that takes longer to show sends the run back to that
-MAX_DOUBLINGS = 6  # of the distance rolled back, which then exceeds DEPTH
 PATIENCE = 12  # failures in a row, by which the start itself has failed several times
-SPREAD_SAMPLES = 16384  # enough for the reward's standard deviation, which only sets scales
 # Steps halve after a failure and grow slowly after a success, so that failures stay rare.
 SHRINK, GROWTH, MIN_STEP_SCALE = 0.5, 1.1, 0.01
-RECOVERED = 0.9  # a step scale at which earlier failures are forgotten
 RISK_CHANGE = 0.5  # a new multiplier may meet a risk that differs this much from the last batch's
-REWARD_ROUND_OFF = 1e-3  # of the reward: what a plant without noise may lose
-GROWTH_ERRORS = 2  # standard errors, beyond which the state grows faster than it did
 MAX_TRANSIENT = 1000  # steps; on a slower loop, waiting longer would leave every update unchecked
 
 
@@ -46,16 +43,16 @@ class Backtracking:
         lam = self.lam if iterate.search is None else iterate.search.lam
         reward = float(rewards.mean())
         expected = self.reward - np.sum((lam - self.lam) * self.risk)
-        allowed = self.reward_std + RISK_CHANGE * np.abs(lam - self.lam).sum() + REWARD_ROUND_OFF * abs(reward)
-        grows = batch.radius > max(1.0, self.radius + GROWTH_ERRORS / np.sqrt(batch.size))
+        allowed = self.reward_std + RISK_CHANGE * np.abs(lam - self.lam).sum() + TOLERANCE * abs(reward)
+        grows = batch.radius > max(1.0, self.radius + SIGNIFICANT / np.sqrt(batch.size))
         return bool(reward < expected - allowed or (grows and not batch.rollout.terminated.any()))
 
     def remember(self, iterate: Iterate, batch: Batch, rewards: Array) -> None:
         """Keep an iterate whose batch was accepted."""
         self.history = [self.history[0], *self.history[1:][-DEPTH:], iterate.copy()]
         self.step_scale, self.age = min(1.0, GROWTH * self.step_scale), self.age + len(rewards)
-        self.streak, self.failures = 0, 0 if self.step_scale > RECOVERED else self.failures
-        self.reward_std = float(rewards.ravel()[-SPREAD_SAMPLES:].std())
+        self.streak, self.failures = 0, 0 if self.step_scale == 1 else self.failures
+        self.reward_std = float(rewards.std())
         self.radius = min(self.radius, batch.radius)
         if iterate.search is not None:
             self.lam, self.risk = iterate.search.lam, batch.risk
@@ -64,7 +61,7 @@ class Backtracking:
 
     def roll_back(self) -> Iterate:
         """An earlier iterate: one update back at first, and twice as far with each further failure."""
-        self.history = self.history[: max(1, len(self.history) - 2 ** min(self.failures, MAX_DOUBLINGS))]
+        self.history = self.history[: max(1, len(self.history) - 2**self.failures)]
         self.streak, self.failures, self.setbacks = self.streak + 1, self.failures + 1, self.setbacks + 1
         self.step_scale, self.reward, self.age = max(SHRINK * self.step_scale, MIN_STEP_SCALE), -np.inf, 0
         if len(self.history) == 1:

@@ -9,8 +9,6 @@ from cclqr_gym.core.validation import Array
 
 # The old estimate's variance grows by this factor at each update, since the actor has moved on.
 FORGETTING = 1.4
-# A batch always counts this much, so that the estimate follows a change that its error did not foresee.
-MIN_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,7 @@ class Curvature:
     def updated(self, estimate: GradientEstimate) -> "Curvature":
         """Blended with a batch's own, by precision."""
         old, new = FORGETTING * self.error**2, estimate.error**2 + 1e-300
-        weight = 1.0 if old == np.inf else max(old / (old + new), MIN_WEIGHT)
+        weight = 1.0 if old == np.inf else old / (old + new)
         return Curvature(self.matrix + weight * (estimate.curvature - self.matrix), float(np.sqrt(weight * new)))
 
     def principal(self) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from cclqr_gym.sampling.base import correlation_time
 from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.rewards import penalised
 
-from .averaging import SIGNAL, IterateAverage
+from .averaging import SIGNIFICANT, IterateAverage
 from .curvature import Curvature
 from .update import Update
 
@@ -113,7 +113,7 @@ class Iterate:
         if self.risks is not None:
             estimate, sampled_return = under_moments(estimate, update.batch, self.risks.moments), self.plain_return
             # Iterates that are this far from their optimum would weigh on the average for long.
-            signal = np.sum(estimate.gradient**2) - SIGNAL * estimate.gradient.size * estimate.error**2
+            signal = np.sum(estimate.gradient**2) - estimate.gradient.size * (SIGNIFICANT * estimate.error) ** 2
             self.average.transient = bool(signal > 4 * self.curvature.principal()[0].mean() * FAR * cost)
         values = {"weights": update.actor.weights, "gradient": estimate.gradient}
         if self.search is not None:

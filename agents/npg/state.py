@@ -12,28 +12,26 @@ from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
 from cclqr_gym.certification.budget import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
-from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.base import CHUNK, Sampler
 from cclqr_gym.sampling.batch import Batch
 
-from .backtracking import Backtracking
+from .backtracking import SHRINK, Backtracking
 from .iterate import EVALUATION_SHARE, Iterate
 from .update import Update
 
-# A batch is this share of the samples so far: small while any direction will do, larger as noise takes over.
+# A batch is this share of the samples so far: small while any direction will do, larger as noise takes over. Beyond a
+# `CHUNK` it would leave the processor's cache, and averaging the iterates does as well.
 BATCH_SHARE = 1 / 16
-# Beyond this a batch leaves the processor's cache, and averaging the iterates does as well.
-MAX_BATCH_SIZE = 65536
 # Pairs give gradients so precise that fewer updates do, and each update has a fixed cost.
-PAIRED_SHARE, MAX_PAIRED_SIZE = 1 / 4, 2 * MAX_BATCH_SIZE
+PAIRED_SHARE = 1 / 4
 # A batch has enough steps of each copy for GAE's sums, and enough samples for each state's part of the critic.
 MIN_STEPS, SAMPLES_PER_STATE = 8, 400
 # On a slow loop it spans this many correlation times, of at least so many copies, or it would show only the last one.
 CORRELATION_TIMES, MIN_COPIES = 2, 64
 # That may make it this large, in samples and in numbers, which bounds the memory.
-MAX_SLOW_BATCH_SIZE, MAX_NUMBERS = 4 * MAX_BATCH_SIZE, 2**22
+MAX_SLOW_BATCH_SIZE, MAX_NUMBERS = 4 * CHUNK, 2**22
 
-# Before this many correlation times, or while steps are scaled below this, small gradients prove nothing.
-MIN_DURATION, MIN_STEP_SCALE = 30, 0.5
+MIN_DURATION = 30  # before this many correlation times, small gradients prove nothing
 # Nor before this many samples of pairs, which are cheap: early on, the predicted improvement can be half the truth.
 MIN_PAIRED_SAMPLES = 1_500_000
 
@@ -84,9 +82,9 @@ class Training:
         # It is the rollout without exploration that has to span the loop, where there are smoothed risks.
         span = CORRELATION_TIMES * EVALUATION_SHARE / iterate.evaluation_share * iterate.correlation_time
         for_slow_loop = min(span * max(copies, MIN_COPIES), MAX_SLOW_BATCH_SIZE, MAX_NUMBERS / n)
-        for_noise = min(BATCH_SHARE * iterate.average.samples, MAX_BATCH_SIZE)
-        if self.paired and not may_stop_early:  # once the descent is over
-            for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, MAX_PAIRED_SIZE))
+        for_noise = min(BATCH_SHARE * iterate.average.samples, CHUNK)
+        if self.paired and not may_stop_early:  # once the descent is over, up to a chunk of pairs
+            for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, 2 * CHUNK))
         return sampler.affordable(max(least, for_slow_loop, for_noise))
 
     def has_converged(self, copies: int) -> bool:
@@ -98,7 +96,7 @@ class Training:
             < MIN_DURATION * iterate.correlation_time
         ):
             return False
-        if self.backtracking.step_scale <= MIN_STEP_SCALE or (self.paired and average.samples < MIN_PAIRED_SAMPLES):
+        if self.backtracking.step_scale <= SHRINK or (self.paired and average.samples < MIN_PAIRED_SAMPLES):
             return False
         if iterate.search is not None and iterate.search.is_out_of_reach(average.means["risk"]).any():
             return True  # more steps would not help, and the status will say why

@@ -15,12 +15,7 @@ from .update import Update
 
 # The Gauss-Newton matrix is estimated from this many samples, or so many for each row: more would only take time.
 SAMPLES, SAMPLES_PER_ROW = 8192, 20
-# Sampling noise may move the actor by this over the root of the loop's noise gain, which keeps the loop stable.
-NOISE_ALLOWANCE = 0.25
-# Even a loop that forgets at once counts as having this gain, so that noise stays limited there too.
-MIN_NOISE_GAIN = 0.5
-# The critic's own error adds this much to the gradient's variance for each unit of noise gain.
-CRITIC_NOISE = 0.25
+NOISE_ALLOWANCE = 0.5  # the length of noise that a step may have, on a loop that forgets at once
 
 
 @public(PARTS)
@@ -112,10 +107,11 @@ class NewtonStep(StepRule):
     def step_size(self, update: Update, direction: Array) -> float:
         length, gradient = np.linalg.norm(direction), update.estimate.gradient
         newton = np.sum(gradient * direction) / (2 * update.curvature.principal()[0].max() * length)
-        # A random step of length s changes the state's variance by a share of up to 2s·sqrt(noise_gain).
-        noise_gain = update.correlation_time * update.batch.exploration_share
-        noise = update.estimate.error * np.sqrt(gradient.size * (1 + CRITIC_NOISE * noise_gain)) + 1e-300
-        safe = NOISE_ALLOWANCE / np.sqrt(max(noise_gain, MIN_NOISE_GAIN)) * length / noise
+        # A random step of length s changes the state's variance by a share of up to 2s·√gain, and the critic's own
+        # error grows as that root too.
+        gain = update.correlation_time * update.batch.exploration_share
+        allowed = NOISE_ALLOWANCE / (1 + gain)
+        safe = allowed * length / (update.estimate.error * np.sqrt(gradient.size) + 1e-300)
         return float(min(self.share * newton, safe, self.trust_radius) / length)
 
 

@@ -71,6 +71,8 @@ def _objection(folder: OutputFolder, problem: Problem | SimulatedTask, settings:
         return str(error)
     if before.init != settings.init:
         return f"{folder.path} was run with another --init, or none; resume it with the same flags"
+    if before.paper != settings.paper:
+        return f"{folder.path} was run {'with' if before.paper else 'without'} --paper; resume it with the same flags"
     budgets = {"steps", "test_steps"} if settings.steps != before.steps else set()
     for key, value in settings.model_dump(exclude=budgets).items():
         if (found := getattr(before, key)) != value:

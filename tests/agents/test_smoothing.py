@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from cclqr_gym import Problem, load_problem, score, solve
+from cclqr_gym import InputError, Problem, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG
 from cclqr_gym.agents.common.estimation.limits import Limit, NotLinear, learned_limit
 from cclqr_gym.agents.common.estimation.smoothing import _slopes
 from cclqr_gym.agents.common.initialization import find_start
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.agents.parts import SmoothedRisk
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 
 generated_plant = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "generator.py"))["generated_plant"]
@@ -25,7 +26,7 @@ def batched(problem, lam=0.0):
 
 
 def is_smoothed(model):
-    return model._state.training.iterate.risks is not None
+    return isinstance(model.parts.estimator, SmoothedRisk)
 
 
 @settings(max_examples=10)
@@ -98,6 +99,8 @@ def test_where_smoothing_would_mislead_the_indicators_are_used(changes):
     model = NPG("LinearPolicy", batched(problem, 1e-3), seed=0).learn(2e6)
     best = solve(problem.replace(constraints={"q": [1, 0], "upper": 3, "delta": 0.1}), lam=0).score.cost
     assert not is_smoothed(model) and score(problem, model.controller).cost < 1.01 * best
+    with pytest.raises(InputError, match="SmoothedRisk cannot be used here: (no linear signal|the state's mean)"):
+        NPG("LinearPolicy", batched(problem, 1e-3), estimator=SmoothedRisk(), seed=0).learn(2e6)
 
 
 @pytest.mark.slow

@@ -16,7 +16,6 @@ HIDDEN = (10, 50)  # the paper's
 STEP_SIZE = 0.005  # the paper's α_c: the mean squared change of the scaled values in one step
 MAX_NEWTON_SHARE = 0.5  # a full step reaches the minimum of the quadratic model, which is only a model
 DAMPING = 0.01  # the Gauss-Newton matrix is singular, since many weights give the same values
-INITIAL_GAIN = 0.7  # of the random weights, which keeps tanh out of saturation
 SCALE_RATE = 0.1  # the scale follows the targets slowly, so that the weights can keep up
 GRADIENT_SAMPLES = 8192  # more hardly improve a step this short
 # The Gauss-Newton matrix is most of the work, and changes slowly: it is a running mean, renewed now and then.
@@ -44,7 +43,7 @@ class MLPCritic(Critic):
 
     def reset(self, states: int, seed: int) -> None:
         rng = torch.Generator().manual_seed(seed)
-        layers = [torch.randn(shape, generator=rng) * INITIAL_GAIN / shape[1] ** 0.5 for shape in _shapes(states)]
+        layers = [torch.randn(shape, generator=rng) / shape[1] ** 0.5 for shape in _shapes(states)]
         layers[-1].zero_()
         self.phi, self.scale, self.updates = torch.cat([layer.ravel() for layer in layers]).numpy(), 0.0, 0
 

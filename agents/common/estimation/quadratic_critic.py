@@ -9,15 +9,13 @@ import scipy
 from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.linalg import lyapunov
 from cclqr_gym.core.validation import Array
-from cclqr_gym.sampling.batch import Batch
+from cclqr_gym.sampling.batch import RANK, Batch
 
 from .advantages import Critic, advantages
 from .kernels import paired_td_equations, quadratic_form, td_equations
 
 # Beyond this many states, forming the equations costs more than solving them without.
 MAX_DIRECT = 12
-# The equations are summed in single precision, so smaller singular values are round-off.
-RCOND = 1e-6
 # GMRES stops at this residual or after this many iterations: the sampling noise is larger by then.
 GMRES_TOLERANCE, GMRES_ITERATIONS = 0.01, 12
 
@@ -64,7 +62,7 @@ class QuadraticCritic(Critic):
         if gamma == 1 and not pairs:
             # The constant then drops out of the residual, and the average reward takes its place: Σ φ·1.
             sums[:, n] = np.concatenate([np.zeros(n), [1], batch.covariance[upper]]) * batch.size
-        solution = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=RCOND)[0]
+        solution = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=RANK)[0]  # the sums are in single precision
         self.P = np.zeros((n, n))
         self.P[upper] = solution[n + 1 :]
         self.p, self.c = solution[:n], float(solution[n]) * (gamma < 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cclqr_gym import InputError
-from cclqr_gym.agents.common.estimation.improvement import TOLERANCE
+from cclqr_gym.certification.budget import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.batch import Batch
 

@@ -1,8 +1,9 @@
-"""All of NPG but its update: the arguments, the start of a run, and what can be read from the model."""
+"""All of NPG but its update: the arguments, the start and the end of a run, and what can be read from the model."""
 
 import inspect
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,9 +16,10 @@ from cclqr_gym.agents.common.estimation.advantages import Critic, usual_eta
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierRule, MultiplierSearch
-from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, OnPolicyAlgorithm, Samplers
+from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, TRIALS, OnPolicyAlgorithm, Samplers
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
-from cclqr_gym.certification.delivery import Milestones
+from cclqr_gym.certification.budget import Budget
+from cclqr_gym.certification.delivery import Milestones, deliver
 from cclqr_gym.core import validation as check
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.arguments import risk_levels
@@ -27,6 +29,7 @@ from cclqr_gym.sampling.base import Sampler
 from .averaging import Averaging
 from .backtracking import Backtracking
 from .choice import AVERAGES, CRITICS, Parts, choose_parts, given_parts, own_copy
+from .ending import Ending
 from .estimators import LikelihoodRatio, PairedNoise, SmoothedRisk
 from .exploration import ExplorationRule
 from .iterate import Iterate
@@ -227,3 +230,29 @@ class BaseNPG(OnPolicyAlgorithm):
         self._deliver(self._average(training), training.prior)
         self.converged, self.verdict = training.has_converged(copies), None
         self.lam = training.iterate.average.means.get("lam")
+
+    def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
+        if (training := self._state.training) is None:
+            self._conclude("interrupted", "it was stopped in the search for a start, so the controller is untrained")
+            return
+        ending = Ending(training, sampler, self.lam, self.affine, self.converged)
+        latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
+        budget, seed = Budget.after(sampler, self.num_timesteps), self._seed(TRIALS, self._n_updates)
+        time, frontier, is_tested = (
+            training.iterate.correlation_time,
+            partial(ending.frontier, budget),
+            not is_interrupted,
+        )
+        if self.paper:  # its result is tested as it is: there is no other candidate, and no back-off
+            delivery = deliver(
+                sampler, seed, latest, [], budget, delta=self.delta, correlation_time=time, is_tested=is_tested
+            )
+        else:
+            delivery = self._delivery(sampler, seed, latest, budget, time, frontier, is_tested)
+        self._deliver(delivery.trial.actor, training.prior)
+        if is_interrupted:
+            self._conclude("interrupted")
+            return
+        longer = partial(self._make_sampler, seed) if self.history and training.prior.hidden_state else None
+        is_discounted = self._gamma_and_eta(training, self.parts.critic)[0] < 1 and training.prior.is_linear
+        self._conclude(*ending.status(delivery, self.exploration is None, is_discounted, longer), delivery.verdict)

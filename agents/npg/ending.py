@@ -51,6 +51,9 @@ class Ending:
 
         lam = None if self._out_of_reach(delivery) else self.lam
         status, reason = delivery.status(self.has_converged, lam, obstacle)
+        if self.training.diverged:
+            reason = "the loop diverged in training, which ended the run since no update is taken back"
+            return "unstable" if status == "unstable" else "stalled", reason
         if status == "stalled" and is_discounted and not delivery.is_latest:  # it may have passed the long run's best
             return status, self._discount_in_the_way(delivery) or reason
         return status, reason
@@ -64,7 +67,8 @@ class Ending:
     def _discount_in_the_way(self, delivery: Delivery) -> str:
         if not (improvement := self._improvement(self.sampler, delivery.trial.actor)):
             return ""
-        return f"the discount costs about {percent(improvement, 2)} in the long run. Leave gamma out"
+        remedy = "Leave gamma out, or with paper=True give 1"
+        return f"the discount costs about {percent(improvement, 2)} in the long run. {remedy}"
 
     def _exploration_in_the_way(self, delivery: Delivery) -> str:
         """With a lam and the indicators, what is learned is the best gain for a loop that explores."""

@@ -10,7 +10,8 @@ from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.gradient import under_moments
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.logger import search_scalars
-from cclqr_gym.agents.common.multiplier import MultiplierSearch
+from cclqr_gym.agents.common.multiplier import MultiplierRule, MultiplierSearch
+from cclqr_gym.core import validation as check
 from cclqr_gym.core.api import PARTS, public
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
@@ -31,6 +32,8 @@ FAR = 0.1  # of the cost, as a predicted improvement
 FAST_LOOP, MAX_WIDENING = 3.0, 1e4
 # A mean needs fewer samples than a gradient, unless wide exploration has made that precise.
 EVALUATION_SHARE, MAX_EVALUATION_RISE = 0.5, 4
+# The multiplier takes at least this many correlation times to go its whole way, since the risk lags it.
+MULTIPLIER_LAG = 4
 
 
 @public(PARTS)
@@ -89,6 +92,15 @@ class Iterate:
             raise InputError("the step is not finite; check the rewards' size, and any part of your own")
         self.actor = self.actor.moved(self.actor.exploration @ step @ batch.to_weights)
 
+    def move_multipliers(self, rule: MultiplierRule, rollout: Rollout, progress: float) -> None:
+        """By a rollout's risks, after the actor went `progress` of the way to its optimum."""
+        assert self.search is not None
+        before, by_plant = self.search.lam, len(rollout.rewards) / (MULTIPLIER_LAG * self.correlation_time)
+        self.search.update(rollout, min(progress, by_plant), rule)
+        lam = self.search.lam = check.vector("the rule's lam", self.search.lam, len(self.search.risk), repeat=True)
+        if rule.primal_dual and (lam != before).any():
+            self.average.forget_returns()
+
     def stretch_exploration(self, stretch: Array | float, largest: Array) -> None:
         """Multiply the exploration, or by less if that would take it beyond the `largest` on some input."""
         exploration = self.actor.exploration
@@ -120,16 +132,11 @@ class Iterate:
             values |= {"lam": self.search.lam, "risk": self.search.risk}
         elif self.risks is not None:  # with a delta, the final back-off removes what wandering there is
             from_mean = update.actor.weights - self.average.means.get("weights", update.actor.weights)
-            values["scatter"] = np.array(self._loss(from_mean, self.risks.moments))
+            values["scatter"] = np.array(self.loss(from_mean, self.risks.moments))
         self.average.add(update.batch.size, sampled_return, estimate.error, **values)
 
-    def loss_beside_mean(self, weights: Array, batch: Batch) -> float:
-        """What other weights than the iterates' mean would cost, were that the best."""
-        if weights is (mean := self.average.means["weights"]):
-            return 0.0
-        return self._loss(weights - mean, batch.lift @ batch.lift.T if self.risks is None else self.risks.moments)
-
-    def _loss(self, change: Array, moments: Array) -> float:
+    def loss(self, change: Array, moments: Array) -> float:
+        """What a change of the best weights would cost, where the regressors have these second moments."""
         assert self.actor.exploration is not None
         step = np.linalg.solve(self.actor.exploration, change)
         return abs(float(np.sum(self.curvature.matrix @ step * (step @ moments))))

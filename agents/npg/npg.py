@@ -1,29 +1,21 @@
 """Natural policy gradient."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.limits import NotLinear
 from cclqr_gym.agents.common.initialization import max_exploration
-from cclqr_gym.agents.common.on_policy_algorithm import TRIALS, Samplers
-from cclqr_gym.certification.budget import Budget
+from cclqr_gym.agents.common.on_policy_algorithm import Samplers
 from cclqr_gym.core.validation import Array
-from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.base import Sampler
 from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.rewards import size_of_cost
 
 from .base import BaseNPG
 from .choice import Parts
-from .ending import Ending
 from .state import Training
 from .steps import progress
 from .update import Update
-
-# The multiplier takes at least this many correlation times to go its whole way, since the risk lags it.
-MULTIPLIER_LAG = 4
 
 
 class NPG(BaseNPG):
@@ -113,63 +105,32 @@ class NPG(BaseNPG):
     ) -> dict[str, Any]:
         """Average the iterates, and move the multipliers, the smoothed risks and the exploration. It returns curves."""
         iterate, batch, rule = training.iterate, update.batch, parts.multiplier_rule
-        search, rollout = iterate.search, batch.rollout
-        scalars = iterate.scalars(rollout)
-        iterate.add_to_average(update, scalars["rollout/return"], training.cost)
-        parts.averaging.observe(update)
-        training.averaging_loss = iterate.loss_beside_mean(self._average(training).weights, batch)
+        scalars = iterate.scalars(batch.rollout)
+        training.add_to_average(update, scalars["rollout/return"], parts.averaging)
 
-        plain = rollout
-        if iterate.risks is not None or (search is not None and not rule.primal_dual):
+        plain = None
+        if iterate.risks is not None or (iterate.search is not None and not rule.primal_dual):
             plain = samplers.evaluation.collect(iterate.actor.deterministic(), iterate.evaluation_share * batch.size)[0]
-        training.cost = size_of_cost(plain)
-        if search is not None:
-            lam, by_plant = search.lam, len(plain.rewards) / (MULTIPLIER_LAG * iterate.correlation_time)
-            search.update(plain, min(progress(update, step), by_plant), rule)
-            if rule.primal_dual and (search.lam != lam).any():
-                iterate.average.forget_returns()
-            scalars["multiplier/risk_without_exploration"] = None if plain is rollout else search.risk
-        elif iterate.risks is None:
+        training.cost = size_of_cost(plain or batch.rollout)
+        if iterate.search is not None:  # Algorithm 3
+            iterate.move_multipliers(rule, plain or batch.rollout, progress(update, step))
+            scalars["multiplier/risk_without_exploration"] = None if plain is None else iterate.search.risk
+        elif plain is None:
             training.exploring_risk = batch.risk
 
-        if iterate.risks is not None and not self._smooth_risks(training, update, plain, samplers):
-            return scalars
-        if iterate.risks is not None:  # the exploration is too wide to leave the batch's own curves any meaning
-            scalars |= iterate.scalars(plain)
+        if plain is not None and iterate.risks is not None:
+            try:
+                iterate.risks = iterate.risks.updated(batch.rollout, plain, self.delta, self.affine)
+            except NotLinear as cause:
+                if self.estimator is not None:
+                    raise InputError(f"{type(self.estimator).__name__} cannot be used here: {cause}") from None
+                training.restart_with_indicators(update.actor.weights)
+                samplers.reset()
+                return scalars
+            scalars |= iterate.scalars(plain)  # the exploration is too wide to leave the batch's own any meaning
             iterate.plain_return = scalars["rollout/return"]
+
         if not parts.exploration_rule.is_fixed:
             stretch = parts.exploration_rule.stretch(update, iterate, training.reward_scale(update))
             iterate.stretch_exploration(stretch, max_exploration(samplers.training))
         return scalars
-
-    def _smooth_risks(self, training: Training, update: Update, plain: Rollout, samplers: Samplers) -> bool:
-        """Smooth the risks anew, or go back to the indicators for good if the samples show that to be unsound."""
-        iterate = training.iterate
-        assert iterate.risks is not None
-        try:
-            iterate.risks = iterate.risks.updated(update.batch.rollout, plain, self.delta, self.affine)
-        except NotLinear as cause:
-            if self.estimator is not None:
-                raise InputError(f"{type(self.estimator).__name__} cannot be used here: {cause}") from None
-            training.restart_with_indicators(update.actor.weights)
-            samplers.reset()
-            return False
-        return True
-
-    def _finish(self, sampler: Sampler, is_interrupted: bool) -> None:
-        if (training := self._state.training) is None:
-            self._conclude("interrupted", "it was stopped in the search for a start, so the controller is untrained")
-            return
-        ending = Ending(training, sampler, self.lam, self.affine, self.converged)
-        latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
-        budget = Budget.after(sampler, self.num_timesteps)
-        seed = self._seed(TRIALS, self._n_updates)
-        time, frontier = training.iterate.correlation_time, partial(ending.frontier, budget)
-        delivery = self._delivery(sampler, seed, latest, budget, time, frontier, not is_interrupted)
-        self._deliver(delivery.trial.actor, training.prior)
-        if is_interrupted:
-            self._conclude("interrupted")
-            return
-        longer = partial(self._make_sampler, seed) if self.history and training.prior.hidden_state else None
-        is_discounted = self.gamma is not None and self.gamma < 1 and training.prior.is_linear
-        self._conclude(*ending.status(delivery, self.exploration is None, is_discounted, longer), delivery.verdict)

@@ -15,6 +15,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.base import CHUNK, Sampler
 from cclqr_gym.sampling.batch import Batch
 
+from .averaging import Averaging
 from .backtracking import SHRINK, Backtracking
 from .iterate import EVALUATION_SHARE, Iterate
 from .update import Update
@@ -58,6 +59,14 @@ class Training:
         iterate.curvature = iterate.curvature.updated(estimate)
         correlation_time = 0.0 if self.episodic else iterate.correlation_time
         return Update(number, iterate.actor, batch, estimate, iterate.curvature, correlation_time)
+
+    def add_to_average(self, update: Update, sampled_return: float, averaging: Averaging) -> None:
+        """Average in the actor that collected a batch."""
+        iterate, lift = self.iterate, update.batch.lift
+        iterate.add_to_average(update, sampled_return, self.cost)
+        averaging.observe(update)
+        from_mean = averaging.weights(iterate.average, iterate.actor.weights) - iterate.average.means["weights"]
+        self.averaging_loss = iterate.loss(from_mean, lift @ lift.T if iterate.risks is None else iterate.risks.moments)
 
     def reward_scale(self, update: Update) -> float:
         """The size of reward beside which the exploration's cost is judged: as a rule, its standard deviation."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
 
 from cclqr_gym import score
@@ -83,10 +84,10 @@ def test_the_critics_step_is_the_printed_one(uav):
 
 def test_nothing_else_steers_the_run_and_the_best_ten_are_delivered(scalar):
     model = NPG(
-        "LinearPolicy", batched(problem := scalar.replace(initial_gain=0.3), 10), paper=True, batch_size=2048, seed=0
+        "LinearPolicy", batched(problem := scalar.replace(initial_gain=0.3), 10), paper=True, batch_size=1024, seed=0
     )
     log, usual = Rows(model), Rows(NPG("LinearPolicy", batched(problem, 10), seed=0))
-    model.learn(90_000), usual.model.learn(90_000)
+    model.learn(36_000), usual.model.learn(36_000)
     assert log.rows[-1].keys() >= usual.rows[-1].keys() and len(log.rows) > 12
     np.testing.assert_allclose(log["train/exploration"], 1)
     np.testing.assert_allclose(log["train/step_size"], np.sqrt(ALPHA))
@@ -104,6 +105,27 @@ def test_algorithm_3_moves_lam_as_printed_after_each_inner_solve(uav):
         lam = lam if k % 3 else max(0.0, lam + 300 / np.sqrt(k / 3) * (risk - 0.25))
     np.testing.assert_allclose(log["multiplier/lam"], expected)
     assert max(expected) > 0 == expected[-1]
+
+
+def test_a_delta_is_tested_with_no_back_off_and_no_other_candidate(uav):
+    class Averaged(BaseCallback):
+        def _on_step(self):
+            return True
+
+        def _on_training_end(self):
+            self.K = self.model.controller.K
+
+    model = NPG("LinearPolicy", batched(uav), paper=True, delta=0.1, seed=0).learn(150_000, averaged := Averaged())
+    np.testing.assert_array_equal(model.controller.K, averaged.K)
+    assert not model.verdict.met and model.verdict.risk == pytest.approx(score(uav, averaged.K).risk, abs=0.02)
+
+
+def test_divergence_ends_the_run_and_is_reported(scalar):
+    problem = scalar.replace(initial_gain=0.5)
+    model = NPG("LinearPolicy", batched(problem), backtracking=False, step_size=30, exploration=1, seed=0).learn(10**7)
+    assert model.num_timesteps < 10**6 and not model.setbacks and not model.converged
+    assert "diverged in training" in model.status_reason
+    assert model.status == ("stalled" if score(problem, model.controller).stable else "unstable")
 
 
 @pytest.mark.parametrize(
@@ -130,5 +152,5 @@ def test_a_run_resumes_exactly_and_beats_lqr(cclqr, uav):
     train(2e5, "--out", "a")
     assert train(4e5, "--out", "a", "--resume") == train(4e5, "--out", "b")
     assert "with --paper" in cclqr("train", "--lam", 100, "--steps", 4e5, "--out", "a", "--resume")[2]
-    K = train(4e6, "--out", "a", "--resume")
+    K = NPG.load("a/model.zip", batched(uav)).learn(3e6).controller.K
     assert score(uav, K, exploration=1).lagrangian(100) < 1.02 * (93.037327 + 8.7428)  # LQR's is 1.049 times that

@@ -9,7 +9,7 @@ import pytest
 from stable_baselines3.common.callbacks import BaseCallback
 from test_compatibility import names_in
 
-from cclqr_gym import InputError, load_problem
+from cclqr_gym import InputError, load_problem, score
 from cclqr_gym.agents import GNPG, NPG, parts
 from cclqr_gym.scripts.training.learners import Settings, exact_reference, make_learner
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
@@ -163,5 +163,6 @@ def test_an_ablation_replaces_one_part(name):
     assert reference.exploration == (found.exploration or 0) == (name == "exploration_rule")
 
 
-def test_a_huge_lam_does_not_overflow(cclqr):
-    assert cclqr("train", "--algo", "gnpg", "--lam", 1e30, "--steps", 5e4)[::2] == (0, "")
+def test_a_huge_lam_does_not_overflow(uav):
+    model = GNPG("LinearPolicy", batched(lam=1e30), seed=0).learn(10**5)
+    assert score(uav, model.controller).risk < 0.9 * score(uav, uav.initial_gain).risk

@@ -157,9 +157,7 @@ class LinearDDPG(Collector):
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         super().train(gradient_steps, batch_size)
-        frame = self.policy.frame
-        size = np.abs((self._states() - frame.target.numpy()) @ frame.white.numpy().T).max()
-        if size > DIVERGED * self._variant.state_size:
+        if self._has_run_away(self._states()).any():
             self._variant.recover(self._state, self.policy)
             self._reset_env()
         elif self.num_timesteps - self._state.epoch_start >= self._total_timesteps / EPOCHS:
@@ -217,6 +215,11 @@ class LinearDDPG(Collector):
     def _actor(self) -> Actor:
         return self._state.actor(self.policy)
 
+    def _has_run_away(self, states: Array) -> Array:
+        frame = self.policy.frame
+        sizes = np.abs((states - frame.target.numpy()) @ frame.white.numpy().T).max(axis=1)
+        return sizes > DIVERGED * self._variant.state_size
+
     def _end_epoch(self) -> None:
         """Move the multipliers, keep the actor, and log."""
         state, sampler, remaining = self._state, self._sampler, self._current_progress_remaining
@@ -255,7 +258,8 @@ class LinearDDPG(Collector):
         if self.paper:
             as_it_is = partial(deliver, sampler, seed, earlier=(), budget=budget, correlation_time=time)
             delivery = as_it_is(mean, delta=self.delta, is_tested=not is_interrupted)
-            has_diverged = not as_it_is(last, delta=None).trial.is_stable
+            trial = as_it_is(last, delta=None).trial  # which the bounds of the actions may hold, but far out
+            has_diverged = not trial.is_stable or self._has_run_away(trial.estimate.latest[-1].before().T).mean() > 0.5
         else:
             delivery = self._delivery(sampler, seed, mean, budget, time, frontier, not is_interrupted)
             has_diverged = False

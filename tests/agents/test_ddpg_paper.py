@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.logger import KVWriter, Logger
@@ -97,6 +98,28 @@ def test_a_late_divergence_is_reported_though_the_best_actors_are_stable(run, sc
     model.learn(640, reset_num_timesteps=False)
     assert (model.status, model.setbacks) == ("unstable", 0) and score(scalar, model.controller).stable
     assert np.abs(model.replay_buffer.observations).max() < 1e4  # a runaway ends the episodes
+
+
+class Integrator(gym.Env):
+    """Someone else's plant, which nothing stops but the bounds of its actions."""
+
+    observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (1,)), gym.spaces.Box(-1e4, 1e4, (1,))
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.zeros(1, np.float32)
+        return self.x, {}
+
+    def step(self, u):
+        cost, self.x = float(self.x @ self.x + u @ u), self.x + u + np.float32(self.np_random.normal())
+        return self.x, -cost, False, False, {}
+
+
+@pytest.mark.slow
+def test_a_loop_that_chatters_between_the_bounds_of_its_actions_has_diverged():
+    model = LinearDDPG("LinearPolicy", Integrator(), paper=True, seed=0, initial_gain=0.5, exploration=1).learn(1)
+    model.policy.theta[...] += model.policy.in_frame(np.array([[-40.0, 0.0]]))
+    assert model.learn(1).status == "unstable"
 
 
 @pytest.mark.slow

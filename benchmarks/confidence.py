@@ -11,10 +11,10 @@ PLANT = Problem(1, 1, 1, 1, 1, {"q": 1, "epsilon": 2, "delta": 0.1})
 SEEDS = range(2000, 2200)
 
 
-def row(algo: str, steps: int, delta: float) -> Row:
+def row(algo: str, steps: int, delta: float, **settings) -> Row:
     problem, met, false, risks = PLANT.with_delta(delta), 0, 0, []
     for seed in SEEDS:
-        model = train(problem, algo=algo, steps=steps, seed=seed)[0]
+        model = train(problem, algo=algo, steps=steps, seed=seed, **settings)[0]
         risks.append(100 * (risk := score(problem, model.controller).risk[0]))
         met, false = met + model.verdict.met, false + (model.verdict.met and risk > delta)
     low, middle, high = (sorted(risks)[i * (len(risks) - 1) // 2] for i in range(3))
@@ -24,6 +24,6 @@ def row(algo: str, steps: int, delta: float) -> Row:
 
 
 def measure() -> Iterator[Row]:
-    for delta in (0.02274, 0.024):  # just out of reach, so that any "met" is false; and just within
-        yield row("sysid", 2000, delta)
+    for delta in (0.02274, 0.025):  # just out of reach, so that any "met" is false; and within
+        yield row("sysid", 2000, delta, test_steps=200_000)
         yield row("npg", 150_000, delta)

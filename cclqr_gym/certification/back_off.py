@@ -27,7 +27,7 @@ class BackOff:
     def towards(self, aim: Array, steps: float) -> Point:
         """A point whose risks are at the `aim`, to within the error of that many steps. It has not itself been run."""
         experiment, error = self._experiment, self.found.standard_error()
-        size, measured = max(steps / GROWTH ** (STAGES - 1), experiment.shortest), self.found.steps
+        size, measured = max(steps / GROWTH ** (STAGES - 1), experiment.shortest), float(self.found.steps)
         for _ in range(MAX_MOVES):
             excess = self.found.risk - aim
             is_off = (np.where(self.point.lam > 0, np.abs(excess), excess) > SURE * error).any()
@@ -36,18 +36,21 @@ class BackOff:
             if measured >= size and not (is_off and experiment.left > 2 * steps + size):
                 size = GROWTH * size
             size = size if 2 * size <= steps else steps
-            if is_slack or measured >= steps or experiment.left < size + steps or (move := self._move(aim)) is None:
+            if is_slack or measured >= steps or experiment.left < size + steps:
                 break
+            if (move := self._move(aim)) is None:
+                return self.point
             error, measured = self._try(move, aim, size), size
         move = self._move(aim)
         return self.point if move is None else move.point
 
     def _move(self, aim: Array) -> Move | None:
-        """The longest that the frontier knows, of ever shorter ones."""
+        """Towards the aim or, if the frontier knows no way there, part of the way."""
         risk = self.found.risk.clip(0.5 / self.found.steps)
         wanted = np.maximum(risk + (aim - risk) / self._responsiveness, np.minimum(risk, aim) / TRUST)
-        for reach in self._reach / TRUST ** np.arange(MAX_MOVES // 2):
-            if (move := self._frontier.move(self.point, risk, wanted, reach)) is not None:
+        for share in TRUST ** -np.arange(STAGES):
+            move = self._frontier.move(self.point, risk, risk + share * (wanted - risk), share * self._reach)
+            if move is not None:
                 return move
         return None
 

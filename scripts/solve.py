@@ -42,7 +42,7 @@ METHODS = ("riccati", "sdp", "npg", "gnpg")
 AGREEMENT = 1e-4  # the accuracy that the manual promises of every method
 SAME_COST = 1e-9  # a difference of this share is round-off
 SLOW_FILTER = 1 - 1e-5  # a pole beyond this comes as a rule from a noise that was given as zero
-WORTH_SAYING = 1e-5  # a smaller saving would not show in the printed digits
+WORTH_SAYING = 1e-5  # a smaller improvement would not show in the printed digits
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -173,8 +173,8 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
         rows.insert(1, [f"{name}, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
     print_table(["", "cost", "risk", ""], rows)
     print(f"\nMultiplier: {numbers(solution.lam, 6)}")
-    if np.isfinite(price := figures["cost"] - base["cost"]) and base["cost"] > 0:
-        print(f"Price of safety over {lqr_name(problem)}: {price:.6g} ({100 * price / base['cost']:.3g} %)")
+    if np.isfinite(extra := figures["cost"] - base["cost"]) and base["cost"] > 0:
+        print(f"Price of safety over {lqr_name(problem)}: {extra:.6g} ({100 * extra / base['cost']:.3g} %)")
     if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
             print(f"Slack: {label} is met with room to spare.")
@@ -204,15 +204,15 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
 def _print_alternatives(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
     """What better sensors or an offset would save. Like the `solution`, they leave the input limits aside."""
     if not problem.reduction.exact:
-        _print_price_of_sensors(problem, args, solution)
+        _print_cost_of_sensors(problem, args, solution)
     if not args.affine:
-        _print_offset_saving(problem, args, solution)
+        _print_improvement_by_offset(problem, args, solution)
 
 
-def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
+def _print_cost_of_sensors(problem: Problem, args: argparse.Namespace, solution: Solution) -> None:
     """What better sensors could save: perfect ones for the same signals, and for every state."""
     plain, found = problem.replace(integral=None) if problem.integral else problem, solution.score
-    if problem.integral:  # the sums' weights are not in the costs, which could then rank the sensors wrongly
+    if problem.integral:  # the integrators' weights are not in the costs, which could then rank the sensors wrongly
         found = _solved(plain, args).score
         print(f"Without integral, the cost would be {found.cost:.7g}. The sensors are compared on that.")
     variants = {}
@@ -237,7 +237,7 @@ def _print_price_of_sensors(problem: Problem, args: argparse.Namespace, solution
         print(f"Note: the filter takes {1 / (1 - radius):.1g} steps to forget a wrong start. Check the noises' sizes.")
 
 
-def _print_offset_saving(problem: Problem, args: argparse.Namespace, linear: Solution) -> None:
+def _print_improvement_by_offset(problem: Problem, args: argparse.Namespace, linear: Solution) -> None:
     try:
         affine = _solved(problem, args, affine=True).score
     except InfeasibleError:

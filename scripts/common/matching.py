@@ -21,7 +21,7 @@ def require_match(name: str, controller: Controller, problem: Problem) -> None:
             "name its plant with --problem"
         )
     signals = (
-        ("takes its readings", controller.states, problem.outputs),
+        ("takes its measurements", controller.states, problem.outputs),
         ("gives its inputs", controller.inputs, problem.inputs),
     )
     for does, own, needed in signals:

@@ -138,7 +138,7 @@ def plant_of(args: argparse.Namespace, problem: Any) -> Problem | SimulatedTask:
             problem = BUILT_IN[names[check.choice("task", problem, names)]]
         return load_problem(problem or "uav")
     if problem is None:
-        raise InputError("--simulator needs --problem TASK: a file with the readings, inputs, weights and constraints")
+        raise InputError("--simulator needs --problem TASK: a file with the outputs, inputs, weights and constraints")
     return SimulatedTask(args.simulator, load_task(problem, simulated=True))
 
 
@@ -193,7 +193,7 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         "--history",
         type=_typed(lambda text: check.count("it", text, 0, MAX_HISTORY)),
         metavar="H",
-        help="the past steps whose readings and inputs the controller keeps (default: to suit sensors and delays)",
+        help="the past steps whose outputs and inputs the controller keeps (default: to suit sensors and delays)",
     )
     group.add_argument(
         "--step-size",

@@ -33,7 +33,7 @@ class BackOff:
             is_off = (np.where(self.point.lam > 0, np.abs(excess), excess) > SURE * error).any()
             is_slack = not self.point.lam.any() and (excess < -SURE * error).all()
             # A short measurement is repeated for as long as it can still tell that a risk is off.
-            if measured >= size and not (is_off and experiment.left > 2 * steps + size):
+            if measured >= size and not (is_off and experiment.left > 3 * steps + size):
                 size = GROWTH * size
             size = size if 2 * size <= steps else steps
             if is_slack or measured >= steps or experiment.left < size + steps:

@@ -18,7 +18,7 @@ from .verdict import Verdict, sequential_test, unknown_verdict, void_verdict
 # The chances of failing the first test and the second. A second test costs only steps, so the first can aim close.
 FAILURES = 0.15, 0.005
 # A margin counts as costing at least this share of the cost for each delta's worth, since a flat frontier bends.
-MIN_PRICE = 0.01
+MIN_MULTIPLIER = 0.01
 MIN_AIM = 0.5  # of delta, however noisy the measurements: less may be out of reach
 
 
@@ -34,7 +34,7 @@ def certify(
         return policy, unknown_verdict(delta, IDENTICAL_RUNS)
     if frontier is None:
         return policy, sequential_test(experiment, policy, experiment.budget.longest, account.draw())[0]
-    found = experiment.measure(policy, experiment.shortest)
+    found = first = experiment.measure(policy, experiment.shortest)
     # A loop that has not settled shows too little risk, so a back-off would loosen it: perhaps until it is unstable.
     if found.has_failed or found.cut_short or found.burn_in < MIN_BURN_IN * found.correlation_time:
         return policy, void_verdict(found, delta, found.why_unknown())
@@ -42,21 +42,21 @@ def certify(
     if experiment.budget.longest < (needed := -np.log(1 - CONFIDENCE) / delta.min()):
         reason = f"so small a delta needs a test of over {needed:,.0f} steps, which is more than its budget"
         return policy, void_verdict(found, delta, reason)
-    back_off, delta = BackOff(experiment, frontier, found), delta + 0 * found.risk
+    back_off, delta, affordable = BackOff(experiment, frontier, found), delta + 0 * found.risk, np.inf
     for failure in FAILURES:
         significance, found = account.draw(), back_off.found
         errors = _margin_in_errors(found, significance, failure)
-        price = np.maximum(back_off.point.lam / size_of_cost(found.stretch), MIN_PRICE / delta)
-        steps = experiment.budget.test_steps(errors * float(price @ found.standard_error(1, delta)))
-        steps = max(steps if failure == FAILURES[0] else min(steps, experiment.left / 2), experiment.shortest_test)
+        relative_lam = np.maximum(back_off.point.lam / size_of_cost(found.stretch), MIN_MULTIPLIER / delta)
+        steps = experiment.budget.test_steps(errors * float(relative_lam @ found.standard_error(1, delta)))
+        steps = max(min(steps, affordable), experiment.shortest_test)
         aim = np.maximum(delta - errors * found.standard_error(steps, delta), MIN_AIM * delta)
         point = back_off.towards(aim, steps)
         verdict, found = sequential_test(experiment, point.policy, steps, significance)
         if verdict.reason and not found.diverged and found.why_unknown():
-            return policy, void_verdict(back_off.found, delta, verdict.reason)
-        if verdict.met or verdict.reason or experiment.left < experiment.shortest:
+            return policy, void_verdict(first, delta, verdict.reason)
+        if verdict.met or verdict.reason:
             break
-        back_off.point, back_off.found = point, found
+        back_off.point, back_off.found, affordable = point, found, max(experiment.left / 2, steps)
     return point.policy, verdict
 
 

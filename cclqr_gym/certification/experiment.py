@@ -40,7 +40,7 @@ class Experiment:
     @property
     def shortest(self) -> float:
         """The steps of a measurement whose replicas are long enough to show its error."""
-        usual = min(MIN_CHEAP_STEPS if self.sampler.is_cheap else MIN_STEPS, self.budget.longest)
+        usual = min(MIN_CHEAP_STEPS if self.sampler.is_cheap else MIN_STEPS, self.budget.longest / 4)
         replicas = math.ceil(REPLICAS / self._copies) * self._copies
         return max(usual, min(replicas * BURN_IN * self.correlation_time, self.budget.most / 2))
 

@@ -66,7 +66,8 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
         flush=True,
     )
     if results["basis"] == "diverges" or results.get("status") == "unstable":
-        raise InfeasibleError("the controller diverges in simulation: do not use it. Widen input_limit, or add --steps")
+        fault = "the controller diverges in simulation" if results["basis"] == "diverges" else "the run ended unstable"
+        raise InfeasibleError(f"{fault}: do not use it. Widen input_limit, or add --steps")
     if verdict is not None and not verdict["met"]:
         is_explained = reference is None and verdict.get("reason")
         remedy = "" if is_explained else f". {_remedy(reference, settings.affine)}"

@@ -34,9 +34,9 @@ from cclqr_gym.sampling.base import Sampler
 from cclqr_gym.sampling.residuals import Residuals
 
 from . import format1, serialization
-from .initialization import given_start, windowed_start
 from .sb3.adjustments import outer_normaliser
 from .sb3.samplers import COPIES, make_sampler, plant_digest, task_digest
+from .start import given_start, windowed_start
 
 T = TypeVar("T")
 # These are saved beside the state, as JSON and arrays. SB3 saves the other attributes.

@@ -19,12 +19,12 @@ from cclqr_gym.agents.common import run_log
 from cclqr_gym.agents.common.base_class import StateField
 from cclqr_gym.agents.common.estimation.improvement import predicted_improvement
 from cclqr_gym.agents.common.estimation.sensitivity import gradient_frontier
-from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.logger import record, search_scalars
 from cclqr_gym.agents.common.multiplier import PRIMAL_DUAL, SCHEDULES, MultiplierSearch
 from cclqr_gym.agents.common.policies import assign
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
 from cclqr_gym.agents.common.sb3.adjustments import frozen_normalisation, without_penalty
+from cclqr_gym.agents.common.start import find_start, untrained
 from cclqr_gym.certification.budget import TOLERANCE, Budget
 from cclqr_gym.certification.delivery import Milestones, deliver
 from cclqr_gym.certification.frontier import Frontier

@@ -14,10 +14,10 @@ from stable_baselines3.common.type_aliases import GymEnv
 from cclqr_gym import Controller, InputError
 from cclqr_gym.agents.common.estimation.advantages import Critic, usual_eta
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
-from cclqr_gym.agents.common.initialization import find_start, untrained
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierRule, MultiplierSearch
 from cclqr_gym.agents.common.on_policy_algorithm import CRITIC, TRIALS, OnPolicyAlgorithm, Samplers
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
+from cclqr_gym.agents.common.start import find_start, untrained
 from cclqr_gym.certification.budget import Budget
 from cclqr_gym.certification.delivery import Milestones, deliver
 from cclqr_gym.core import validation as check

@@ -4,8 +4,8 @@ from typing import Any
 
 from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.limits import NotLinear
-from cclqr_gym.agents.common.initialization import max_exploration
 from cclqr_gym.agents.common.on_policy_algorithm import Samplers
+from cclqr_gym.agents.common.start import max_exploration
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.base import Sampler
 from cclqr_gym.sampling.batch import Batch

@@ -1,4 +1,4 @@
-"""The rounds of exploration, and the samples that they leave."""
+"""The samples that the rounds of exploration leave."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,47 +8,15 @@ import numpy as np
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.fitting.identification.record import Record
-from cclqr_gym.problem.prior import PriorKnowledge
-from cclqr_gym.sampling.actor import Actor
-from cclqr_gym.sampling.base import CHUNK, Sampler
 from cclqr_gym.sampling.rewards import unpenalised
 
-BURST = 8  # steps after a reset, besides those that fill the window, in which an unstable plant cannot run far
-LOOK_AGAIN = 1 / 4  # of an episode's steps so far, so that a runaway is seen before it has gone much beyond the bound
 MAX_NUMBERS, MAX_ROUND_SHARE = 2**23, 0.1  # that are kept, which bounds the memory, and the most that one round gets
 SINGLE_PRECISION = 1e-5  # a `VecEnv` rounds its rewards
 
 
-def explore(sampler: Sampler, actor: Actor, steps: int, bound: Array | None) -> tuple[list[Rollout], bool]:
-    """`steps` steps of each copy, with a reset whenever `distances` exceed their `bound`, or after each burst if
-    there is none yet. It returns a rollout for each reset, and whether the loop stayed calm.
-    """
-    burst = BURST + 2 * sampler.prior.history
-    runs: list[list[Rollout]] = []
-    age, is_calm = 0, bound is not None
-    while steps > 0:
-        if not age:
-            sampler.reset()
-            runs.append([])
-        length = min(max(burst * (not age), int(LOOK_AGAIN * age), 2), max(CHUNK // sampler.copies, 1), steps)
-        runs[-1].append(rollout := sampler.run(actor, length)[0])
-        steps, age = steps - length, age + length
-        if bound is None or (distances(rollout, sampler.prior) > bound).any():
-            age, is_calm = 0, False
-        is_calm &= not (rollout.diverged.any() or rollout.terminated.any())
-    return [Rollout.joined(run) for run in runs], is_calm
-
-
-def distances(rollout: Rollout, prior: PriorKnowledge) -> Array:
-    """How far each step is from the set point, in a row: by its cost if that is known, or else in each reading."""
-    if rollout.quadratic_costs is not None:
-        return np.sqrt(np.abs(rollout.quadratic_costs)).reshape(-1, 1)
-    return np.abs(rollout.after()[: len(prior.output_target)].T - prior.output_target)
-
-
 @dataclass(frozen=True)
 class Round:
-    """Rows of [reading, input] as in a log, of which `starts` begin a transition. The others end an episode.
+    """Rows of [output, input] as in a log, of which `starts` begin a transition. The others end an episode.
 
     `costs` and `hits` have an entry for each transition. `has_penalty` says that a penalty of unknown size is part of
     the costs. `share` is what the exploration was meant to cost, beside the plant's own noise.

@@ -12,9 +12,9 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
 from cclqr_gym import Controller, InputError
-from cclqr_gym.agents.common.initialization import untrained
 from cclqr_gym.agents.common.on_policy_algorithm import TEST, TRAINING, OnPolicyAlgorithm, OnPolicyState, Samplers
 from cclqr_gym.agents.common.sb3 import arguments as sb3_arguments
+from cclqr_gym.agents.common.start import untrained
 from cclqr_gym.certification.budget import TOLERANCE, Budget
 from cclqr_gym.certification.delivery import deliver
 from cclqr_gym.certification.estimate import REPLICAS

@@ -109,7 +109,7 @@ class Simulation(SimulatedTask):
 
     def _try_out(self) -> None:
         """A few steps, which show the simulator's speed, its faults, and whether it has noise."""
-        from cclqr_gym.agents.common.initialization import untrained
+        from cclqr_gym.agents.common.start import untrained
         from cclqr_gym.certification.pilot import IDENTICAL_RUNS, repetitions
 
         self.pool.objective.warn()

@@ -19,12 +19,13 @@ from .search import BURST, Search, max_exploration
 # A round takes this many samples, or so many for each state, but at most this share of the budget.
 SAMPLES, SAMPLES_PER_STATE, ROUND_SHARE = 2048, 50, 1 / 250
 # Of an episode: enough steps for a loop to show how it does, and the most that a slow plant gets, memory permitting.
-LONG, LONGEST, MAX_NUMBERS = 128, 2048, 2**24
+LONG, LONGEST, MAX_NUMBERS = 64, 2048, 2**24
 MAX_ROUNDS = 14  # of any one search; so many rescalings cover any choice of units
 # Of an input's scale: noise that stands far out of the plant's own, and noise that leaves the loop much as it is.
 EXCITATION, EXPLORATION = 10, 1 / 4
 TIME_CONSTANTS = 5  # of a design, in an episode of the longest kind
-NOTICEABLE = 1 / 3  # of the rewards' standard deviation, as a change in their mean
+# Changes in the mean reward, in the rewards' standard deviations: one that decides, and one that is worth following.
+NOTICEABLE, PROMISING = 1 / 3, 0.05
 CONCLUSIVE = 6  # standard errors, by which the user's gain is accepted or refused
 RUNAWAY = 1e4  # a longer trial of that gain is not risked if the state would grow by this factor in it
 
@@ -73,17 +74,17 @@ def _stable_weights(sampler: Sampler, actor: Actor, exploration: Array) -> Array
     the regression's other gains.
     """
     prior, search, regression, steps = sampler.prior, Search(actor), None, BURST
-    longest = np.clip(MAX_NUMBERS // (sampler.copies * len(prior.target)), LONG, LONGEST if prior.is_linear else LONG)
+    longest = np.clip(MAX_NUMBERS // (sampler.copies * len(prior.target)), LONG, LONGEST if prior.is_linear else 2 * LONG)
     for _ in range(MAX_ROUNDS if prior.is_linear else MAX_ROUNDS // 2):
         search, runs = search.tried(sampler, _samples(sampler, steps))
         regression = Regression.of(runs, prior, regression)
         if any(run.terminated.any() for run in runs):
             return _best_return(sampler, search, regression, exploration)
         # Short episodes leave directions unvisited, in which the regression may show growth where there is none.
-        is_sure = 2 * steps >= LONG and regression.radius(search.actor.weights) < 1
+        is_sure = steps >= LONG and regression.radius(search.actor.weights) < 1
         if is_sure and search.is_held:
             break
-        if not search.calm or (2 * steps >= LONG and not is_sure):
+        if not search.calm or (steps >= LONG and not is_sure):
             # LQR barely moves a mode near 1 that is hard to reach, so the least error would leave it growing.
             search = search.redesigned(regression.design(radius=1 - TIME_CONSTANTS / steps * (steps == LONGEST)))
         steps = min(2 * steps, int(longest))
@@ -112,17 +113,19 @@ def _best_rewarded(sampler: Sampler, search: Search, regression: Regression) -> 
     best, bound = search.actor.weights, max(regression.radius(search.actor.weights), 1.0)
     most = _trial(sampler, search, Actor(best, None))[0].mean()
     for powers in range(MAX_ROUNDS), range(-1, -MAX_ROUNDS, -1):
-        last = -np.inf if powers[0] == 0 else most
+        last = most if powers[0] else -np.inf
         for power in powers:
             if (weights := regression.design(10.0**power)) is None or (radius := regression.radius(weights)) >= bound:
                 break
             rewards, is_calm = _trial(sampler, search, Actor(weights, None))
-            if not is_calm or rewards.mean() <= last:
+            if not is_calm or rewards.mean() <= last + PROMISING * rewards.std():
                 break
             # A trial flatters a loop whose variance takes longer than that to settle, so such a one has to win by far.
             last, flattery = rewards.mean(), max(1 / (2 * LONG * abs(1 - radius)), 1.0)
             if last - (flattery - 1 + NOTICEABLE) * rewards.std() > most:
                 best, most = weights, last
+        if power > 1:  # gentler ones paid, so bolder ones will not
+            break
     return best
 
 
@@ -130,7 +133,7 @@ def _best_return(sampler: Sampler, search: Search, regression: Regression, explo
     """Where episodes terminate, stability is not the aim: the gain whose episodes earn most, which may be zero."""
 
     def mean_return(weights: Array) -> float:
-        runs = search.run(sampler, Actor(weights, exploration), _samples(sampler, LONG))[0]
+        runs = search.run(sampler, Actor(weights, exploration), _samples(sampler, 2 * LONG))[0]
         episodes = sum(int(run.done[:-1].sum()) + sampler.copies for run in runs)
         return -math.inf if any(run.diverged.any() for run in runs) else _rewards(runs).sum() / episodes
 
@@ -144,7 +147,7 @@ def _with_raised_exploration(sampler: Sampler, actor: Actor) -> Actor:
     std, largest = unguarded.std.copy(), max_exploration(sampler)
 
     def rewards(std: Array) -> Array:
-        return _trial(sampler, unguarded, replace(actor, exploration=np.diag(std)), LONG // 4)[0]
+        return _trial(sampler, unguarded, replace(actor, exploration=np.diag(std)), LONG // 2)[0]
 
     for j in range(len(std)):
         usual, raised = rewards(std), std.copy()
@@ -160,7 +163,7 @@ def _with_raised_exploration(sampler: Sampler, actor: Actor) -> Actor:
 
 def _require_stable(sampler: Sampler, actor: Actor) -> None:
     """A stable loop also grows while its window fills and its transients rise, so moderate growth has to last."""
-    search, lengths = Search(actor), (BURST, LONG // 4, LONG)
+    search, lengths = Search(actor), (BURST, LONG // 2, 2 * LONG)
     for steps, longer in zip(lengths, [*lengths[1:], math.inf], strict=True):
         search, runs = search.tried(sampler, _samples(sampler, steps))
         regression, has_diverged = Regression.of(runs, sampler.prior), any(run.diverged.any() for run in runs)

@@ -109,24 +109,31 @@ def _trial(sampler: Sampler, search: Search, actor: Actor, steps: int = LONG) ->
 
 
 def _best_rewarded(sampler: Sampler, search: Search, regression: Regression) -> Array:
-    """Neutral weights can be far too bold or too gentle. Go through the powers of ten each way while that pays."""
-    best, bound = search.actor.weights, max(regression.radius(search.actor.weights), 1.0)
-    most = _trial(sampler, search, Actor(best, None))[0].mean()
-    for powers in range(MAX_ROUNDS), range(-1, -MAX_ROUNDS, -1):
-        last = most if powers[0] else -np.inf
-        for power in powers:
-            if (weights := regression.design(10.0**power)) is None or (radius := regression.radius(weights)) >= bound:
+    """Neutral weights can be far too bold or too gentle. Go through the powers of ten for as long as that pays."""
+    held = search.actor.weights
+    bound = max(regression.radius(held), 1.0)
+
+    def long_run_reward(weights: Array | None) -> tuple[float, float]:
+        """Roughly, and the least gain on it that is worth following."""
+        if weights is None or (radius := regression.radius(weights)) > bound:
+            return -math.inf, 0.0
+        rewards, is_calm = _trial(sampler, search, Actor(weights, None))
+        # A trial from rest flatters a slow loop, whose costs go on to grow in proportion to its time constant.
+        growth_to_come = max(1 / (LONG * max(1 - radius, 1 / LONGEST)) - 1, 0.0)
+        reward = rewards.mean() - growth_to_come * rewards.std()
+        return reward if is_calm else -math.inf, PROMISING * rewards.std()
+
+    best = regression.design()
+    most, enough = long_run_reward(best)
+    for factor in 10.0, 0.1:
+        for power in range(1, MAX_ROUNDS):
+            reward, margin = long_run_reward(weights := regression.design(factor**power))
+            if reward <= most + enough:
                 break
-            rewards, is_calm = _trial(sampler, search, Actor(weights, None))
-            if not is_calm or rewards.mean() <= last + PROMISING * rewards.std():
-                break
-            # A trial flatters a loop whose variance takes longer than that to settle, so such a one has to win by far.
-            last, flattery = rewards.mean(), max(1 / (2 * LONG * abs(1 - radius)), 1.0)
-            if last - (flattery - 1 + NOTICEABLE) * rewards.std() > most:
-                best, most = weights, last
+            best, most, enough = weights, reward, margin
         if power > 1:  # gentler ones paid, so bolder ones will not
             break
-    return best
+    return held if best is None or long_run_reward(held)[0] >= most else best
 
 
 def _best_return(sampler: Sampler, search: Search, regression: Regression, exploration: Array) -> Array:

@@ -13,8 +13,8 @@ from cclqr_gym import InputError, Problem, load_problem, score, solve
 from cclqr_gym.agents import GNPG, NPG
 from cclqr_gym.agents.common.estimation.limits import Limit, NotLinear, learned_limit
 from cclqr_gym.agents.common.estimation.smoothing import _slopes
-from cclqr_gym.agents.common.start import find_start
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
+from cclqr_gym.agents.common.start import find_start
 from cclqr_gym.agents.parts import SmoothedRisk
 from cclqr_gym.vec_env import ChanceConstrainedLQRVecEnv
 

@@ -23,6 +23,7 @@ LONG, LONGEST, MAX_NUMBERS = 64, 2048, 2**24
 MAX_ROUNDS = 14  # of any one search; so many rescalings cover any choice of units
 # Of an input's scale: noise that stands far out of the plant's own, and noise that leaves the loop much as it is.
 EXCITATION, EXPLORATION = 10, 1 / 4
+GROWTH = 4  # of the exploration, from one trial to the next
 TIME_CONSTANTS = 5  # of a design, in an episode of the longest kind
 # Changes in the mean reward, in the rewards' standard deviations: one that decides, and one that is worth following.
 NOTICEABLE, PROMISING = 1 / 3, 0.05
@@ -62,11 +63,13 @@ def _input_scale(sampler: Sampler, weights: Array) -> Array:
         return Regression.of(first.run(sampler, actor, _samples(sampler, BURST))[0], sampler.prior)
 
     state_std = bursts(first.actor.deterministic()).state_std
-    for _ in range(MAX_ROUNDS if state_std.any() else 0):
+    if not state_std.any():
+        return first.std
+    for _ in range(MAX_ROUNDS):
         before, search = search.std, search.rescaled(bursts(search.actor).input_scale(state_std), sampler)
         if not (is_moving := np.abs(np.log(search.std / before)) > 1).any():
-            return search.std
-    return np.where(is_moving, first.std, search.std) if state_std.any() else first.std  # those seem to do nothing
+            break
+    return np.where(is_moving, first.std, search.std)  # an input whose size still moves seems to do nothing
 
 
 def _stable_weights(sampler: Sampler, actor: Actor, exploration: Array) -> Array:
@@ -74,10 +77,14 @@ def _stable_weights(sampler: Sampler, actor: Actor, exploration: Array) -> Array
     the regression's other gains.
     """
     prior, search, regression, steps = sampler.prior, Search(actor), None, BURST
-    longest = np.clip(MAX_NUMBERS // (sampler.copies * len(prior.target)), LONG, LONGEST if prior.is_linear else 2 * LONG)
+    longest = np.clip(
+        MAX_NUMBERS // (sampler.copies * len(prior.target)), LONG, LONGEST if prior.is_linear else 2 * LONG
+    )
     for _ in range(MAX_ROUNDS if prior.is_linear else MAX_ROUNDS // 2):
         search, runs = search.tried(sampler, _samples(sampler, steps))
         regression = Regression.of(runs, prior, regression)
+        if search.count == 1:
+            burst_std = regression.state_std  # as a unit, it gives a slow state its due
         if any(run.terminated.any() for run in runs):
             return _best_return(sampler, search, regression, exploration)
         # Short episodes leave directions unvisited, in which the regression may show growth where there is none.
@@ -86,10 +93,12 @@ def _stable_weights(sampler: Sampler, actor: Actor, exploration: Array) -> Array
             break
         if not search.calm or (steps >= LONG and not is_sure):
             # LQR barely moves a mode near 1 that is hard to reach, so the least error would leave it growing.
-            search = search.redesigned(regression.design(radius=1 - TIME_CONSTANTS / steps * (steps == LONGEST)))
+            radius = 1 - TIME_CONSTANTS / steps if steps == LONGEST else 1.0
+            # In the samples' own units a gain asks no more of the inputs than they had, however faint some states are.
+            search = search.redesigned(regression.design(regression.state_std, radius=radius))
         steps = min(2 * steps, int(longest))
     assert regression is not None
-    weights = _best_rewarded(sampler, search, regression)
+    weights = _best_rewarded(sampler, search, regression, burst_std)
     if prior.is_linear:
         return weights
     # The regression may mean nothing on someone else's plant, so its gain has to beat none.
@@ -108,7 +117,7 @@ def _trial(sampler: Sampler, search: Search, actor: Actor, steps: int = LONG) ->
     return _rewards(runs), is_calm
 
 
-def _best_rewarded(sampler: Sampler, search: Search, regression: Regression) -> Array:
+def _best_rewarded(sampler: Sampler, search: Search, regression: Regression, state_std: Array) -> Array:
     """Neutral weights can be far too bold or too gentle. Go through the powers of ten for as long as that pays."""
     held = search.actor.weights
     bound = max(regression.radius(held), 1.0)
@@ -123,11 +132,11 @@ def _best_rewarded(sampler: Sampler, search: Search, regression: Regression) -> 
         reward = rewards.mean() - growth_to_come * rewards.std()
         return reward if is_calm else -math.inf, PROMISING * rewards.std()
 
-    best = regression.design()
+    best = regression.design(state_std)
     most, enough = long_run_reward(best)
     for factor in 10.0, 0.1:
         for power in range(1, MAX_ROUNDS):
-            reward, margin = long_run_reward(weights := regression.design(factor**power))
+            reward, margin = long_run_reward(weights := regression.design(state_std, factor**power))
             if reward <= most + enough:
                 break
             best, most, enough = weights, reward, margin
@@ -144,12 +153,12 @@ def _best_return(sampler: Sampler, search: Search, regression: Regression, explo
         episodes = sum(int(run.done[:-1].sum()) + sampler.copies for run in runs)
         return -math.inf if any(run.diverged.any() for run in runs) else _rewards(runs).sum() / episodes
 
-    designs = [regression.design(10.0**power) for power in range(-1, MAX_ROUNDS // 2 - 1)]
+    designs = [regression.design(regression.state_std, 10.0**power) for power in range(-1, MAX_ROUNDS // 2 - 1)]
     return max([0 * search.actor.weights, *(each for each in designs if each is not None)], key=mean_return)
 
 
 def _with_raised_exploration(sampler: Sampler, actor: Actor) -> Actor:
-    """Each input's noise, quadrupled until once more would clearly lower the reward. If nothing would, it stays."""
+    """Each input's noise, raised until once more would clearly lower the reward. If nothing would, it stays."""
     unguarded = Search(actor, distance=np.zeros(1))
     std, largest = unguarded.std.copy(), max_exploration(sampler)
 
@@ -159,11 +168,11 @@ def _with_raised_exploration(sampler: Sampler, actor: Actor) -> Actor:
     for j in range(len(std)):
         usual, raised = rewards(std), std.copy()
         for _ in range(MAX_ROUNDS // 2):
-            raised[j] /= EXPLORATION
+            raised[j] *= GROWTH
             if raised[j] > largest[j]:
                 break
             if not rewards(raised).mean() > usual.mean() - NOTICEABLE * usual.std():
-                std[j] = EXPLORATION * raised[j]
+                std[j] = raised[j] / GROWTH
                 break
     return replace(actor, exploration=np.diag(std))
 

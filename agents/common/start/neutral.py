@@ -33,9 +33,9 @@ class Regression:
 
         _, sizes, directions = np.linalg.svd(centred[:, :n] * _inverse(self.state_std), full_matrices=False)
         is_seen = sizes > FAINT * sizes[0]
-        self._sizes, directions = sizes[is_seen], directions[is_seen]
-        self._white = directions / self._sizes[:, None] * _inverse(self.state_std)
-        self._lift = self.state_std[:, None] * directions.T * self._sizes  # which undoes the whitening
+        sizes, directions = sizes[is_seen], directions[is_seen]
+        self._white = directions / sizes[:, None] * _inverse(self.state_std)
+        self._lift = self.state_std[:, None] * directions.T * sizes  # which undoes the whitening
 
         states, after = centred[:, :n] @ self._white.T, centred[:, -n:] @ self._white.T
         known = np.hstack([states, centred[:, n:-n] * _inverse(self.input_std)])
@@ -72,15 +72,16 @@ class Regression:
         errors = left @ np.random.default_rng(0).standard_normal((DRAWS, len(right), len(right))) @ (right @ feedback)
         return float(np.abs(np.linalg.eigvals(self._AB @ feedback + errors)).max(initial=0.0))
 
-    def design(self, input_weight: float = 1.0, radius: float = 1.0) -> Array | None:
+    def design(self, state_std: Array, input_weight: float = 1.0, radius: float = 1.0) -> Array | None:
         """An actor's weights, or None if the samples show no way to put the loop's poles within `radius`.
 
-        It is LQR with every signal in its own standard deviations, where the states together weigh 1 and each input
-        `input_weight`. So it asks about as much of the inputs as the exploration did, however faint some states are.
+        It is LQR with the states in units of `state_std`, together weighing 1, and each input in its own standard
+        deviations, weighing `input_weight`.
         """
         if not (size := len(self._white)):
             return None
-        Q, R = np.diag(self._sizes**2) / len(self.state_std), input_weight * np.eye(len(self.input_std))
+        states = _inverse(state_std)[:, None] * self._lift
+        Q, R = states.T @ states / len(states), input_weight * np.eye(len(self.input_std))
         try:
             K = lqr_gain(self._AB[:, :size] / radius, self._AB[:, size:] / radius, Q, R)
         except np.linalg.LinAlgError:

@@ -31,7 +31,7 @@ class Search:
 
     actor: Actor
     held: Array | None = None
-    # The usual distance from the set point, with the next round's exploration.
+    # The usual distance from the set point, with the next round's exploration. None allows only bursts, and 0 anything.
     distance: Array | None = field(default=None, metadata={"alias": "spread"})
     calm: int = 0  # rounds in a row
     count: int = 0

@@ -14,6 +14,7 @@ from .iterate import Iterate
 
 DEPTH = 32  # iterates kept besides the start; a fault that takes longer to show sends the run back to that
 PATIENCE = 12  # failures in a row, by which the start itself has failed several times
+STD_SAMPLES = 16384  # enough for the reward's standard deviation, which only sets scales
 # Steps halve after a failure and grow slowly after a success, so that failures stay rare.
 SHRINK, GROWTH, MIN_STEP_SCALE = 0.5, 1.1, 0.01
 RISK_CHANGE = 0.5  # a new multiplier may meet a risk that differs this much from the last batch's
@@ -52,7 +53,7 @@ class Backtracking:
         self.history = [self.history[0], *self.history[1:][-DEPTH:], iterate.copy()]
         self.step_scale, self.age = min(1.0, GROWTH * self.step_scale), self.age + len(rewards)
         self.streak, self.failures = 0, 0 if self.step_scale == 1 else self.failures
-        self.reward_std = float(rewards.std())
+        self.reward_std = float(rewards.ravel()[-STD_SAMPLES:].std())
         self.radius = min(self.radius, batch.radius)
         if iterate.search is not None:
             self.lam, self.risk = iterate.search.lam, batch.risk

@@ -18,7 +18,7 @@ from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import correlation_time
 from cclqr_gym.sampling.batch import Batch
-from cclqr_gym.sampling.rewards import penalised
+from cclqr_gym.sampling.rewards import penalised, unpenalised
 
 from .averaging import SIGNIFICANT, IterateAverage
 from .curvature import Curvature
@@ -78,13 +78,14 @@ class Iterate:
 
     def scalars(self, rollout: Rollout) -> dict[str, Any]:
         """The curves of a rollout. The return is the paper's, which pays lam·delta back."""
-        search, costs, violations = self.search, rollout.quadratic_costs, rollout.violations
-        return search_scalars(search) | {
-            "rollout/return": self.rewards(rollout).mean()
-            + (0 if search is None else np.sum(search.lam * search.delta)),
-            "rollout/cost": None if costs is None else costs.mean(),
-            "rollout/risk": None if violations is None else violations.mean(axis=(1, 2)),
-        }
+        search, costs = self.search, rollout.quadratic_costs
+        risk = None if rollout.violations is None else rollout.violations.mean(axis=(1, 2))
+        if search is None:
+            reward = rollout.rewards.mean()
+        else:
+            reward = unpenalised(rollout).mean() - np.sum(search.lam * (risk - search.delta))
+        cost = None if costs is None else costs.mean()
+        return search_scalars(search) | {"rollout/return": reward, "rollout/cost": cost, "rollout/risk": risk}
 
     def move(self, step: Array, batch: Batch) -> None:
         """Take a step that is in the batch's whitened coordinates."""
@@ -123,7 +124,7 @@ class Iterate:
         """Average in the actor that collected a batch, with what was measured of it."""
         estimate = update.estimate
         if self.risks is not None:
-            estimate, sampled_return = under_moments(estimate, update.batch, self.risks.moments), self.plain_return
+            estimate = under_moments(estimate, update.batch, self.risks.moments)
             # Iterates that are this far from their optimum would weigh on the average for long.
             signal = np.sum(estimate.gradient**2) - estimate.gradient.size * (SIGNIFICANT * estimate.error) ** 2
             self.average.transient = bool(signal > 4 * self.curvature.principal()[0].mean() * FAR * cost)

@@ -105,8 +105,9 @@ class NPG(BaseNPG):
     ) -> dict[str, Any]:
         """Average the iterates, and move the multipliers, the smoothed risks and the exploration. It returns curves."""
         iterate, batch, rule = training.iterate, update.batch, parts.multiplier_rule
-        scalars = iterate.scalars(batch.rollout)
-        training.add_to_average(update, scalars["rollout/return"], parts.averaging)
+        # With smoothed risks, the exploration is too wide to leave the batch's own return and curves any meaning.
+        scalars = iterate.scalars(batch.rollout) if iterate.risks is None else {}
+        training.add_to_average(update, scalars.get("rollout/return", iterate.plain_return), parts.averaging)
 
         plain = None
         if iterate.risks is not None or (iterate.search is not None and not rule.primal_dual):
@@ -116,9 +117,11 @@ class NPG(BaseNPG):
             iterate.move_multipliers(rule, plain or batch.rollout, progress(update, step))
             scalars["multiplier/risk_without_exploration"] = None if plain is None else iterate.search.risk
         elif plain is None:
-            training.exploring_risk = batch.risk
+            training.exploring_risk = scalars["rollout/risk"]
 
         if plain is not None and iterate.risks is not None:
+            scalars |= iterate.scalars(plain)
+            iterate.plain_return = scalars["rollout/return"]
             try:
                 iterate.risks = iterate.risks.updated(batch.rollout, plain, self.delta, self.affine)
             except NotLinear as cause:
@@ -127,8 +130,6 @@ class NPG(BaseNPG):
                 training.restart_with_indicators(update.actor.weights)
                 samplers.reset()
                 return scalars
-            scalars |= iterate.scalars(plain)  # the exploration is too wide to leave the batch's own any meaning
-            iterate.plain_return = scalars["rollout/return"]
 
         if not parts.exploration_rule.is_fixed:
             stretch = parts.exploration_rule.stretch(update, iterate, training.reward_scale(update))

@@ -25,6 +25,7 @@ from .update import Update
 BATCH_SHARE = 1 / 16
 # Pairs give gradients so precise that fewer updates do, and each update has a fixed cost.
 PAIRED_SHARE = 1 / 4
+FIXED_UPDATES = 1000  # that a simulator's budget is to give the paper's short steps, and Algorithm 3's inner solves
 # A batch has enough steps of each copy for GAE's sums, and enough samples for each state's part of the critic.
 MIN_STEPS, SAMPLES_PER_STATE = 8, 400
 # On a slow loop it spans this many correlation times, of at least so many copies, or it would show only the last one.
@@ -85,7 +86,7 @@ class Training:
     def batch_size(self, sampler: Sampler, critic: Critic, is_fixed: bool, may_stop_early: bool) -> float:
         """The samples to collect next. A run that may stop early looks at itself often."""
         if is_fixed:
-            return sampler.affordable(critic.min_batch_size)
+            return sampler.affordable(critic.min_batch_size, 1 / FIXED_UPDATES)
         n, copies, iterate = len(self.prior.target), sampler.copies, self.iterate
         least = max(critic.min_batch_size, MIN_STEPS * copies, SAMPLES_PER_STATE * n)
         # It is the rollout without exploration that has to span the loop, where there are smoothed risks.

@@ -23,7 +23,7 @@ Ablation = Literal[
 # The default steps. The mlp critic is the paper's, and has its budget; a delta also has a multiplier to find.
 LAM_STEPS, DELTA_STEPS, PAPER_STEPS, DDPG_STEPS = 20_000_000, 30_000_000, 50_000_000, 5_000_000
 SYSID_STEPS = 300_000
-LAM_TOLERANCE = 2e-5  # of the cost: an estimated saving below this ends a default run, at a gap well under 0.01 %
+LAM_TOLERANCE = 2e-5  # of the cost: a predicted improvement below this ends a default run, at a gap under 0.01 %
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
 SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 120, 20_000
 SYSID_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS = 60, 5000, 3_000_000
@@ -127,7 +127,7 @@ class Settings(BaseModel):
 
 
 def make_env(plant: Problem | Simulation, settings: Settings) -> Any:
-    """Only DDPG runs with a time limit: without one, slow plants reach their long-run spread."""
+    """Only DDPG runs with a time limit: without one, slow plants reach their long-run variance."""
     from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
     from cclqr_gym.simulators.vec_env import SimulatorVecEnv
 

@@ -108,6 +108,7 @@ def test_train_draws_its_lines_and_ends_on_its_table_also_when_resumed(cclqr, ua
         assert [point.step for point in points] == [point.step for point in events.Scalars("exact/cost")]
         assert [point.value for point in points] == pytest.approx([value] * len(points), rel=1e-6)
     assert settings(events).items() >= {"class": "affine", "training/lam": 100, "problem": "uav", "seed": 0}.items()
+    assert settings(events).items() >= {"training/estimator": "PairedNoise", "training/paper": False}.items()
 
     layout = Layout.FromString(events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0])
     drawn = {

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cclqr_gym import InputError
+from cclqr_gym.certification.budget import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.fitting.identification.identify import CHOICE_ROWS
 from cclqr_gym.fitting.identification.lags import best_window
@@ -10,23 +11,21 @@ from cclqr_gym.problem.prior import PriorKnowledge
 
 from .design import design
 from .estimate import Estimate, Goal
-from .experience import Experience
+from .experience import SINGLE_PRECISION, Experience
 from .pricing import MAX_LEARNED_WINDOW
 
-SURE = 5.0  # standard errors, since each of many readings is tested after each of many rounds
-ROUND_OFF = 1e-5  # of a reading's spread: an error below this may be that of single precision
+SURE = 5.0  # standard errors, since each of many outputs is tested after each of many rounds
 # Of the residuals' variance: less than this, explained by squares and cubes or added by exploring, changes no design.
 CURVED, GROWN = 0.005, 0.05
-MAX_PAIRED = 10  # readings and inputs, whose products are all tried
+MAX_PAIRED = 10  # outputs and inputs, whose products are all tried
 SKEWNESS, KURTOSIS = 0.05, 0.1  # below these a Gaussian's tail is near enough
 WINDOWS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 MAX_WINDOW = 120  # numbers in it
-WORTHWHILE = 0.003  # of the cost, which a longer window must save
 OVERFIT = 3  # times its coefficients over its samples: what a design seems to save on the model that it was made for
 
 
 def is_linear(estimate: Estimate, experience: Experience) -> bool:
-    """Whether the residuals neither follow a curve of the readings and inputs, nor grow with the exploration."""
+    """Whether the residuals neither follow a curve of the outputs and inputs, nor grow with the exploration."""
     record, residuals = experience.record, _noise(estimate)
     if not residuals.size:
         return True
@@ -54,9 +53,9 @@ def is_gaussian(estimate: Estimate) -> bool:
 
 
 def _noise(estimate: Estimate) -> Array:
-    """The residuals of the readings that have more than round-off."""
+    """The residuals of the outputs that have more than round-off."""
     model, record = estimate.model, estimate.model.record
-    return model.residuals[:, model.error > ROUND_OFF * (record.std + np.abs(record.mean) / 10)[: record.p]]
+    return model.residuals[:, model.error > SINGLE_PRECISION * (record.std + np.abs(record.mean) / 10)[: record.p]]
 
 
 def shortest_window(experience: Experience, prior: PriorKnowledge, goal: Goal, least: int, is_exact: bool) -> int:
@@ -72,7 +71,7 @@ def shortest_window(experience: Experience, prior: PriorKnowledge, goal: Goal, l
         return least
     lam = 0 * best.lam if best.is_out_of_reach else best.lam
     best = design(reference, lam=lam)
-    tolerance = WORTHWHILE + OVERFIT * reference.size * record.m / len(reference.used)
+    tolerance = TOLERANCE + OVERFIT * reference.size * record.m / len(reference.used)
     enough = best.loop.cost + lam @ best.loop.risk + tolerance * reference.cost(best.loop)
     for history in sorted({least, *(each for each in WINDOWS if least < each < longest)}):
         try:

@@ -24,7 +24,7 @@ from .pricing import FAR, Limit, priced
 
 MAX_OUTCOMES = 50_000  # on which all but the dynamics are fitted
 # Of the cost: every direction gets a little weight, or the Riccati equation might have no solution.
-RIDGE, LEARNED_RIDGE = 1e-10, 1e-5
+RIDGE = 1e-10
 REST_WEIGHT = 1e-6  # of the inputs' cost, where the steady input that holds the target is sought
 
 
@@ -80,14 +80,14 @@ class Estimate:
         is_input = regressors.columns >= record.p
         self._order = np.lexsort((regressors.lags, is_input, is_input & (regressors.lags == 0)))
         columns = regressors.columns[self._order]
-        self._spread, rest = record.std[columns], np.r_[prior.target, prior.operating_input]
-        self._at_rest = (rest - record.mean[columns]) / self._spread
-        steps = (record.past(columns, regressors.lags[self._order], rows) - self._at_rest) * self._spread
-        after = (record.after(rows) - self._at_rest[: record.p]) * self._spread[: record.p]
+        self._std, rest = record.std[columns], np.r_[prior.target, prior.operating_input]
+        self._at_rest = (rest - record.mean[columns]) / self._std
+        steps = (record.past(columns, regressors.lags[self._order], rows) - self._at_rest) * self._std
+        after = (record.after(rows) - self._at_rest[: record.p]) * self._std[: record.p]
         return np.column_stack([steps, np.ones(len(rows)), after])
 
     def _maps(self, signals: Array) -> tuple[Array, Array]:
-        """The next state of `problem` as the sum of a matrix on [s; u; 1] and one on the next reading."""
+        """The next state of `problem` as the sum of a matrix on [s; u; 1] and one on the next output."""
         n, m, p = len(self.prior.target), len(self.prior.operating_input), len(self.prior.output_target)
         following = np.zeros((n, n + m + 1 + p))
         following[:p, -p:] = np.eye(p)
@@ -100,7 +100,7 @@ class Estimate:
         """The next state of `problem`, as a matrix on [s; u; 1]."""
         slopes = coefficients[:, self._order]
         drift = coefficients[:, -1] + slopes @ self._at_rest - self.prior.output_target
-        return self._step + self._effect @ np.column_stack([slopes / self._spread, has_drift * drift]) @ self._lift
+        return self._step + self._effect @ np.column_stack([slopes / self._std, has_drift * drift]) @ self._lift
 
     def _noise(self, covariance: Array) -> Array:
         own = np.r_[np.zeros(self.size), [limit.variance for limit in self.limits] / self._units**2]
@@ -140,7 +140,7 @@ class Estimate:
         if of_states.any():  # the exploration can cost far more than the state, whose weights must not drown in it
             unit[self.size :] /= np.sqrt(np.maximum(of_inputs / of_states.sum(), 1.0))
         values, vectors = np.linalg.eigh(weights * np.outer(unit, unit))
-        ridge = (RIDGE if self.pricing.is_exact else LEARNED_RIDGE) * max(values[-1], 0.0) / len(values)
+        ridge = RIDGE * max(values[-1], 0.0) / len(values)
         return vectors * (values.clip(0) + ridge) @ vectors.T / np.outer(unit, unit)
 
     def _cheapest_steady_state(self, step: Array, form: Array) -> Array:

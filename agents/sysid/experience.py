@@ -11,7 +11,7 @@ from cclqr_gym.fitting.identification.record import Record
 from cclqr_gym.sampling.rewards import unpenalised
 
 MAX_NUMBERS, MAX_ROUND_SHARE = 2**23, 0.1  # that are kept, which bounds the memory, and the most that one round gets
-SINGLE_PRECISION = 1e-5  # a `VecEnv` rounds its rewards
+SINGLE_PRECISION = 1e-5  # of a signal's size: what rounding may do to it, as in a `VecEnv`
 
 
 @dataclass(frozen=True)

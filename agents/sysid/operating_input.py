@@ -10,7 +10,7 @@ from cclqr_gym.sampling.base import Sampler
 from .estimate import Goal
 from .rounds import designed, explored, first_rounds, fitted
 
-LEAST_STEPS, STEPS_PER_SIGNAL = 3000, 500  # which place it to a few hundredths of the loop's spread
+LEAST_STEPS, STEPS_PER_SIGNAL = 3000, 500  # which place it to a few hundredths of the loop's standard deviation
 
 
 def holding_input(sampler: Sampler, make_sampler: Callable[[int], Sampler]) -> tuple[Array | None, int]:

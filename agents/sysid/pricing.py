@@ -1,6 +1,6 @@
 """What a step costs and when it is a violation: as the user has stated it if the samples agree, and else from them.
 
-Both are functions of the outcome [x; u; 1; y'], where x is the reading and its window, all from the set point.
+Both are functions of the outcome [x; u; 1; y'], where x is the output and its window, all from the set point.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.stated import StatedTask
 
-EXACT = 1e-4  # of the costs' spread: what rounding to single precision leaves unexplained
+EXACT = 1e-4  # of the costs' standard deviation: what rounding to single precision leaves unexplained
 MISJUDGED = 1e-3  # the share of steps on which rounding may make a stated limit disagree with the samples
 MAX_NUMBERS = 2**24  # in the regression of the costs
 MAX_LEARNED_WINDOW = 48  # numbers of the window in it, whose square is its count of coefficients
@@ -102,8 +102,8 @@ def _recent(prior: PriorKnowledge) -> Array:
     return np.flatnonzero(lags <= max(MAX_LEARNED_WINDOW // (p + m) - 1, 1))
 
 
-def _fitted_cost(steps: Array, unexplained: Array, hits: Array, spread: float) -> tuple[Array, Array, bool]:
-    """The form that stands out of the unexplained costs' noise, the hits' prices, and whether that is all."""
+def _fitted_cost(steps: Array, unexplained: Array, hits: Array, cost_std: float) -> tuple[Array, Array, bool]:
+    """The form that stands out of the unexplained costs' noise, the hits' multipliers, and whether that is all."""
     to_white = np.vstack([_whitened(steps), np.eye(steps.shape[1])[-1]])
     size = len(to_white)
     i, j = np.triu_indices(size)
@@ -119,7 +119,7 @@ def _fitted_cost(steps: Array, unexplained: Array, hits: Array, spread: float) -
     is_noise = np.abs(values) < NOISE_EDGE * residual * np.sqrt(size / len(z)) / 2
     form[-1, -1] += values[is_noise].sum()
     form[:-1, :-1] = vectors * np.where(is_noise, 0, values) @ vectors.T
-    return to_white.T @ form @ to_white, slopes[len(i) :].clip(0), residual <= EXACT * spread
+    return to_white.T @ form @ to_white, slopes[len(i) :].clip(0), residual <= EXACT * cost_std
 
 
 def _fitted_limit(outcomes: Array, crossed: Array) -> Limit:

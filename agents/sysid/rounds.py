@@ -19,7 +19,7 @@ from .estimate import Estimate, Goal
 from .experience import Experience, Round, within_memory
 
 # A round has so many samples for each coefficient of an output, or this share of those before it.
-SAMPLES_PER_COEFFICIENT, MIN_SAMPLES, ROUND_GROWTH = 12, 128, 0.5
+SAMPLES_PER_COEFFICIENT, ROUND_GROWTH = 12, 0.5
 # What the exploration costs, beside the plant's own noise: where the plant may be curved, and at most once it has
 # proved straight. Only the package's own is known to stay so.
 LOCAL_SHARE, WIDE_SHARE, WIDEST_SHARE, SHARE_GROWTH = 0.2, 8.0, 1e4, 4.0
@@ -47,8 +47,7 @@ class Rounds(Search):
 
     def size(self, most: float) -> float:
         """The samples of the next round."""
-        least = max(SAMPLES_PER_COEFFICIENT * sum(self.actor.weights.shape), MIN_SAMPLES)
-        return max(least, min(ROUND_GROWTH * self.steps, most))
+        return max(SAMPLES_PER_COEFFICIENT * sum(self.actor.weights.shape), min(ROUND_GROWTH * self.steps, most))
 
 
 def first_rounds(sampler: Sampler, weights: Array, given: Array | None) -> Rounds:

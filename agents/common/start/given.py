@@ -15,12 +15,12 @@ from cclqr_gym.sampling.actor import Actor
 
 def given_start(prior: PriorKnowledge, gain: Any, exploration: Any) -> tuple[Array | None, Array | None]:
     """The starting gain and the exploration that the user gave, to the learner or else in the problem."""
-    m, n, readings = len(prior.operating_input), len(prior.target), len(prior.output_target)
+    m, n, outputs = len(prior.operating_input), len(prior.target), len(prior.output_target)
     if gain is None and prior.unusable_gain:
         note = "the problem's initial_gain is on states that are not all measured, so the learner finds its own start"
         warnings.warn(note, InputWarning, stacklevel=4)
-    if gain is not None:  # on the latest reading, or on the window too
-        gain = matrix("initial_gain", gain, m, n if np.array(gain, dtype=object).size == m * n else readings)
+    if gain is not None:  # on the latest output, or on the window too
+        gain = matrix("initial_gain", gain, m, n if np.array(gain, dtype=object).size == m * n else outputs)
         gain = np.pad(gain, ((0, 0), (0, n - gain.shape[1])))
     return (
         prior.initial_gain if gain is None else gain,

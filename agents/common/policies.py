@@ -76,10 +76,10 @@ def as_controller(K: Array, offset: Array, limits: Array, memory: Filter | None)
 
 
 def window(history: int, target: Array, m: int) -> Filter:
-    """The memory of a policy with m inputs, from its [reading; window] at the set point."""
+    """The memory of a policy with m inputs, from its [observation; window] at the set point."""
     return _window(history, tuple(target[: (len(target) - history * m) // (history + 1)]), tuple(target[-m:]))
 
 
 @lru_cache(maxsize=8)
-def _window(history: int, reading: tuple[float, ...], input: tuple[float, ...]) -> Filter:
-    return Filter.window(history, np.array(reading), np.array(input))
+def _window(history: int, observation: tuple[float, ...], input: tuple[float, ...]) -> Filter:
+    return Filter.window(history, np.array(observation), np.array(input))

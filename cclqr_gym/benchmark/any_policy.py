@@ -24,7 +24,7 @@ def evaluate(
 
     Args:
         problem: A name, a path or a `Problem`.
-        policy: A `Controller`, a baseline, anything with SB3's `predict`, a function of one reading or a torch
+        policy: A `Controller`, a baseline, anything with SB3's `predict`, a function of one observation or a torch
             module. An SB3 model that still has its environment is scored through that one's wrappers.
         steps: The steps that count, over all replicas.
         seed: Seeds the noise.

@@ -17,7 +17,7 @@ from .stated import StatedTask
 
 
 class PooledSampler(Sampler):
-    """Rollouts of a pool, for actors that see the reading and the state of `memory`."""
+    """Rollouts of a pool, for actors that see the output and the state of `memory`."""
 
     def __init__(self, pool: SimulatorPool, prior: PriorKnowledge, memory: Filter | None, seed: Any) -> None:
         self._pool, self._memory, self.prior, self.copies = pool, memory, prior, pool.copies

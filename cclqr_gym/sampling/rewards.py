@@ -15,7 +15,7 @@ def unpenalised(rollout: Rollout) -> Array:
 
 
 def size_of_cost(rollout: Rollout) -> float:
-    """The mean cost or, for a reward that may hold any constant, its spread."""
+    """The mean cost or, for a reward that may hold any constant, its standard deviation."""
     rewards, costs = rollout.rewards, rollout.quadratic_costs
     if costs is not None and (not rollout.stepped or np.allclose(rewards, -costs, rtol=1e-5, atol=0)):
         return float(costs.mean()) or 1.0

@@ -11,7 +11,7 @@ from cclqr_gym.problem.definition import Problem
 
 @dataclass(frozen=True)
 class StatedLimit:
-    """A step is a violation unless `lower` < `weights`·[next reading; input; its change] < `upper`."""
+    """A step is a violation unless `lower` < `weights`·[next output; input; its change] < `upper`."""
 
     weights: Array
     lower: float
@@ -20,7 +20,7 @@ class StatedLimit:
 
 @dataclass(frozen=True)
 class StatedTask:
-    """`cost` prices [reading; input; its change], in distances from the set point. A, B and the noise are absent.
+    """`cost` weighs [output; input; its change], in distances from the set point. A, B and the noise are absent.
 
     What is about hidden states is left out of the cost, and its limit is None, as is one that is not linear.
     """

@@ -70,7 +70,7 @@ class SteppingSampler(Sampler):
         self.reset()
 
     def reset(self) -> None:
-        y = self._readings(self._env.reset())
+        y = self._observations(self._env.reset())
         self._x = np.hstack([y, np.tile(self.prior.target[y.shape[1] :], (self.copies, 1))])
         self._episodes = EpisodeCounter(self.copies)
 
@@ -82,19 +82,19 @@ class SteppingSampler(Sampler):
     def fork(self, seed: Any) -> Sampler:
         return self if self._twin is None else self._twin.fork(seed)
 
-    def _readings(self, observations: Any) -> Array:
+    def _observations(self, observations: Any) -> Array:
         """In the plant's own units: a running normalisation would change the plant under the learner."""
         original = observations if self._normaliser is None else self._normaliser.get_original_obs()
         return np.array(original, dtype=float).reshape(self.copies, -1)
 
-    def _last_reading(self, info: dict[str, Any]) -> Array:
+    def _last_observation(self, info: dict[str, Any]) -> Array:
         last: Any = info["terminal_observation"]
         last = last if self._normaliser is None else self._normaliser.unnormalize_obs(last)
         return np.ravel(last)
 
     def _observe(self, observations: Any, u: Array, done: Array) -> Array:
-        """Take in a step's readings. It returns each copy's window as the step left it, before any reset."""
-        y = self._readings(observations)
+        """Take in a step's observations. It returns each copy's window as the step left it, before any reset."""
+        y = self._observations(observations)
         if self._window is None:
             self._x = y
             return y[:, :0]
@@ -127,7 +127,7 @@ class SteppingSampler(Sampler):
             for i, info in enumerate(infos):
                 costs.append(info.get("quadratic_cost"))
                 if done[t, i]:
-                    finals.append(np.r_[self._last_reading(info), past[i]][:, None])
+                    finals.append(np.r_[self._last_observation(info), past[i]][:, None])
                     terminated[t, i], diverged[t, i] = (
                         not info.get("TimeLimit.truncated"),
                         info.get("diverged", False),

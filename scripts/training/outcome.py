@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # A last run of a simulator gives the picture, and the figures too where no test has. These are its least steps, and
 # its shares of those of learning.
 PICTURE_STEPS, PICTURE_SHARE, FIGURES_SHARE = 2000, 0.01, 0.2
-FAR_OFF, NEAR_ENOUGH = 5, 1e-3  # from a target: in the reading's deviations, and for one without noise as a share
+FAR_OFF, NEAR_ENOUGH = 5, 1e-3  # from a target: in the output's deviations, and for one without noise as a share
 FRESH_SEED = 2**32  # beyond those that a user can give, so that `evaluate` does not meet the same noise
 
 
@@ -91,10 +91,10 @@ def _on_simulator(plant: Simulation, settings: Settings, controller: Controller,
 
 
 def _off_target(task: Problem, stretch: Rollout) -> list[str]:
-    """A note if a reading that has a price stays away from its target, as a pendulum does that hangs."""
-    readings = stretch.after()[: task.n]
-    distance = np.abs((mean := readings.mean(axis=1)) - task.target)
-    is_off = distance > np.maximum(FAR_OFF * readings.std(axis=1), NEAR_ENOUGH * np.maximum(np.abs(task.target), 1))
+    """A note if an output that has a weight stays away from its target, as a pendulum does that hangs."""
+    outputs = stretch.after()[: task.n]
+    distance = np.abs((mean := outputs.mean(axis=1)) - task.target)
+    is_off = distance > np.maximum(FAR_OFF * outputs.std(axis=1), NEAR_ENOUGH * np.maximum(np.abs(task.target), 1))
     far = [
         f"{task.outputs[i]} stays near {mean[i]:.4g}, not {task.target[i]:.4g}"
         for i in np.flatnonzero(is_off & task.Q.any(axis=0))

@@ -25,7 +25,7 @@ def report(folder: Path, settings: learners.Settings, reference: ExactReference 
     results, controller = read_json(folder / "results.json", run_folder.FORMAT, RESULTS), Controller.load(folder)
     print()
     if results.get("history"):
-        print(f"The controller keeps the readings and inputs of {results['history']} past step(s); see --history.")
+        print(f"The controller keeps the outputs and inputs of {results['history']} past step(s); see --history.")
     print_controller(controller, folder)
     if reference is None:
         print_table(["", "cost", "risk", ""], [[settings.algo.upper(), *cells(results)]])

@@ -77,7 +77,7 @@ def test_under_gusts_the_model_does_not_set_the_risk():
 def test_every_step_is_counted_once_and_an_easy_test_is_short(scalar):
     model = learned(scalar, 3000, wrap=Counting, delta=0.2)
     assert model.env.get_attr("steps") == [model.num_timesteps + model.check_steps]
-    assert model.verdict.met and model.num_timesteps < 3100 and model.check_steps < 10_000
+    assert model.verdict.met and model.num_timesteps < 3100 and model.check_steps < 8000
 
 
 def test_the_checks_keep_to_their_steps(scalar):

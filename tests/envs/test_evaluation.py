@@ -15,7 +15,7 @@ def test_intervals_cover_the_exact_values_on_a_slow_loop(scalar):
     runs = [evaluate(problem, Controller(0.1), steps=6400, seed=seed) for seed in range(1500)]
     costs = np.array([(run.cost, *run.cost_ci) for run in runs]).T
     risks = np.array([np.c_[run.risk, run.risk_ci] for run in runs]).transpose(1, 2, 0)
-    assert_covers(cost, *costs, least=0.925)  # the mean of so few squares is skewed, which leaves Student's 94.4 %
+    assert_covers(cost, *costs, least=0.94)
     assert_covers(common, *risks[0], least=0.935)
     assert coverage(rare, *risks[1]) >= 0.95  # a run has a cluster or two of these, so their interval errs wide
 

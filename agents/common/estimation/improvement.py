@@ -48,7 +48,7 @@ def predicted_improvement(sampler: Sampler, actor: Actor, lam: Array | None, aff
         costs.append(size_of_cost(rollout))
     values, vectors = np.linalg.eigh(np.mean(curvatures, axis=0))
     values = np.maximum(values, estimate.error / math.sqrt(count) + 1e-300)
-    # In these coordinates the saving is the gradient's squared length.
+    # In these coordinates the improvement is the gradient's squared length.
     gradients = (vectors / np.sqrt(4 * values * np.mean(costs))).T @ np.array(changes) @ batch.lift
     variances = gradients.var(axis=0, ddof=1) / count
     share = float(np.sum(gradients.mean(axis=0) ** 2) - variances.sum())

@@ -32,7 +32,7 @@ from .rounds import fitted
 from .stages import iterate
 
 # The checks' budget on someone else's simulator: a multiple of the steps of learning, and a least.
-TEST_BUDGET, MIN_TEST_BUDGET = 20, 20_000
+TEST_BUDGET, MIN_TEST_BUDGET = 50, 20_000
 EFFORT = 100  # cheap steps that take as long as one of learning, with its fits and designs
 ALLOWANCE = 1.5  # times the improvement that the model's errors make likely, which a true one may well reach
 
@@ -61,7 +61,7 @@ class SysID(OnPolicyAlgorithm):
         affine: Learn an offset too: u = -Kx + offset.
         delta: Ignore the environment's multiplier, and keep the risk within this.
         history: The past steps whose observations and actions the policy sees too. By default the samples decide.
-        test_steps: The budget of the back-off and the test, by default 20 times the steps of learning. With fewer, the
+        test_steps: The budget of the back-off and the test, by default 50 times the steps of learning. With fewer, the
             controller keeps further inside delta and costs more. The test exceeds it only to meet rare disturbances.
     """
 

@@ -8,7 +8,7 @@ from cclqr_gym.sampling.rewards import size_of_cost
 from .estimate import Estimate
 from .experiment import Experiment
 from .frontier import Frontier, Move, Point
-from .intervals import SURE
+from .intervals import SURE, standard_error
 
 GROWTH = 4  # of the measurements from one stage to the next, which halves their error
 STAGES, MAX_MOVES = 3, 12
@@ -62,9 +62,9 @@ class BackOff:
         if is_good := not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
             error = np.hypot(error, after.standard_error())
             is_riskier = (after.risk - aim - SURE * error).max() > max((before.risk - aim).max(), 0)
-            is_dearer = after.lagrangian(lam) - before.lagrangian(lam) > DEARER * (
-                size_of_cost(before.stretch) + lam @ before.risk
-            )
+            old, new = (np.r_[1, lam] @ each.means for each in (before, after))  # each replica's Lagrangian
+            rise = new.mean() - old.mean() - SURE * np.hypot(standard_error(old), standard_error(new))
+            is_dearer = rise > DEARER * (size_of_cost(before.stretch) + lam @ before.risk)
             is_good = not (is_riskier or is_dearer)
         if not is_good:
             self._reach, self._experiment.correlation_time = move.length / TRUST, time
@@ -73,5 +73,5 @@ class BackOff:
         if np.linalg.norm(expected) > 2 * SURE:  # the secant is then good to a sixth
             ratio = expected @ ((after.risk - before.risk) / error) / (expected @ expected)
             self._responsiveness *= float(np.clip(ratio, 1 / TRUST, TRUST))
-        self.point, self.found, self._reach = move.point, after, max(self._reach, move.length * TRUST**0.5)
+        self.point, self.found, self._reach = move.point, after, max(self._reach, TRUST * move.length)
         return error

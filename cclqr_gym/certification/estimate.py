@@ -101,9 +101,6 @@ class Estimate:
         """The latest steps of the run."""
         return Rollout.joined(self.latest)
 
-    def lagrangian(self, lam: Array) -> float:
-        return self.cost + float(lam @ self.risk)
-
     def standard_error(self, steps: float | None = None, at: Array | None = None) -> Array:
         """Of each risk. It may be asked for another number of `steps`, and for a loop like this `at` other risks."""
         clusters = [intervals.cluster_length(each, self.length, self.correlation_time) for each in self.shares]

@@ -122,7 +122,7 @@ def test_train_draws_its_lines_and_ends_on_its_table_also_when_resumed(cclqr, ua
 
 @pytest.mark.slow
 def test_where_nothing_is_exact_the_result_is_that_of_the_table(cclqr, saved, scalar, monkeypatch):
-    monkeypatch.setattr(performance, "SIMULATED_STEPS", 50_000)
+    monkeypatch.setattr(performance, "steps_in_a_second", lambda problem: 50_000)
     cclqr("train", "--problem", saved(scalar.replace(input_limit=1)), "--lam", 10, "--steps", 30_000, "--out", "o")
     events, results = read("o/tensorboard"), json.loads(Path("o/results.json").read_text())
     assert results["basis"] == "simulated"

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 from cclqr_gym.agents.common.sb3.samplers import make_sampler
 from cclqr_gym.certification import intervals
+from cclqr_gym.certification.back_off import BackOff
 from cclqr_gym.certification.budget import Budget, Significance
 from cclqr_gym.certification.certify import certify
 from cclqr_gym.certification.delivery import deliver
@@ -80,6 +81,16 @@ def test_a_model_that_is_wrong_is_backed_off_to_the_true_delta(scalar, error):
     experiment = Experiment(sampler_of(scalar, 0), np.array([0.04]), Budget(0, 1e7, 1e6), 2)
     actor, verdict = certify(experiment, start.policy, ModelFrontier(start, design), Significance())
     assert verdict.met and 0.038 < risk_of(-actor.weights[0, 0]) < 0.04
+
+
+def test_noise_in_a_short_measurement_does_not_stop_the_back_off(scalar):
+    # The cost of 100 steps scatters by far more than a move may add to it.
+    for seed in range(20):
+        experiment = Experiment(sampler_of(scalar, seed), np.array([0.05]), Budget(0, 1e6, 1e6), 3)
+        start = Point(actor_with(0.25).deterministic(), np.zeros(1))  # whose risk is 9.3 %
+        frontier = LocalFrontier(start, np.array([[[-0.1, 0]]]), np.array([[0.025]]), np.array([[0.1]]))
+        point = BackOff(experiment, frontier, experiment.measure(start.policy, 100)).towards(np.array([0.05]), 3e5)
+        assert risk_of(-point.policy.weights[0, 0]) == pytest.approx(0.05, abs=0.002)
 
 
 def test_a_longer_test_is_run_only_where_it_buys_cost():

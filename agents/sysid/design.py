@@ -11,7 +11,7 @@ from cclqr_gym.exact.search.gaussian import riccati_design
 from cclqr_gym.exact.stationary import ClosedLoop
 from cclqr_gym.sampling.actor import Actor
 
-from .estimate import Estimate
+from .model import IdentifiedModel
 
 LAST_LAM = 100  # times the cost, where no controller seems to meet delta: that gives nearly the least risk
 # A design whose inputs would be clipped more than one deviation out is detuned, by these weights, while that helps.
@@ -20,7 +20,7 @@ DRAWS = 48  # of the plant, which give a standard error to a tenth
 
 
 @dataclass(frozen=True)
-class Design:
+class ModelOptimum:
     """An actor's weights, with their loop on the estimate and their multipliers."""
 
     weights: Array
@@ -29,11 +29,11 @@ class Design:
     is_out_of_reach: bool = False
 
 
-def design(estimate: Estimate, *, lam: Array | None = None, aim: Array | None = None) -> Design:
+def design(estimate: IdentifiedModel, *, lam: Array | None = None, aim: Array | None = None) -> ModelOptimum:
     """The optimum for a `lam` or for the risks to `aim` at, or else for the run's own goal."""
     goal, count = estimate.goal, len(estimate.limits)
     if lam is None and aim is None:
-        aim, lam = goal.delta, np.resize(estimate.pricing.lam, count) if goal.delta is None else None
+        aim, lam = goal.delta, np.resize(estimate.objective.lam, count) if goal.delta is None else None
     found = None
     for detuning in DETUNINGS:
         gentler = _design(estimate, lam, aim, detuning)
@@ -45,7 +45,7 @@ def design(estimate: Estimate, *, lam: Array | None = None, aim: Array | None = 
     return found
 
 
-def _design(estimate: Estimate, lam: Array | None, aim: Array | None, detuning: float) -> Design:
+def _design(estimate: IdentifiedModel, lam: Array | None, aim: Array | None, detuning: float) -> ModelOptimum:
     problem, goal = estimate.problem, estimate.goal
     deltas = problem.deltas if aim is None else np.broadcast_to(aim, problem.deltas.shape)
     settings = deltas, goal.affine, goal.exploration, detuning * problem.plant.input_curvature
@@ -58,10 +58,10 @@ def _design(estimate: Estimate, lam: Array | None, aim: Array | None, detuning: 
     weights = estimate.weights(controller.K, controller.offset)
     if (loop := estimate.loop(weights)) is None:
         raise np.linalg.LinAlgError("the design is not stable")
-    return Design(weights, loop, solution.lam, is_out_of_reach)
+    return ModelOptimum(weights, loop, solution.lam, is_out_of_reach)
 
 
-def headroom(estimate: Estimate, loop: ClosedLoop) -> float:
+def headroom(estimate: IdentifiedModel, loop: ClosedLoop) -> float:
     """The deviations from an input's mean to its nearer limit, for the input that has fewest."""
     if (limit := estimate.prior.input_limit) is None:
         return np.inf
@@ -69,7 +69,7 @@ def headroom(estimate: Estimate, loop: ClosedLoop) -> float:
     return float((np.minimum(limit[1] - mean, mean - limit[0]) / np.sqrt(np.diag(loop.U).clip(0) + 1e-200)).min())
 
 
-def frontier(estimate: Estimate, actor: Actor) -> ModelFrontier | None:
+def frontier(estimate: IdentifiedModel, actor: Actor) -> ModelFrontier | None:
     """The actor changes as the model's designs do from one aim to another."""
     try:
         first = design(estimate)
@@ -89,7 +89,7 @@ def frontier(estimate: Estimate, actor: Actor) -> ModelFrontier | None:
     return ModelFrontier(Point(actor.deterministic(), first.lam, first.loop.risk), moved)
 
 
-def predicted_improvement(estimate: Estimate, found: Design, rng: np.random.Generator) -> float:
+def predicted_improvement(estimate: IdentifiedModel, found: ModelOptimum, rng: np.random.Generator) -> float:
     """The share of the cost that the true plant's own optimum would save, by the estimate's errors."""
     improvements, (*_, of_gain, of_shift) = [], _slopes(found.loop, found.lam)
     for plant in estimate.draws(rng, DRAWS):

@@ -10,9 +10,9 @@ from cclqr_gym.fitting.identification.lags import best_window
 from cclqr_gym.problem.prior import PriorKnowledge
 
 from .design import design
-from .estimate import Estimate, Goal
 from .experience import SINGLE_PRECISION, Experience
-from .pricing import MAX_LEARNED_WINDOW
+from .model import Goal, IdentifiedModel
+from .objective import MAX_LEARNED_WINDOW
 
 SURE = 5.0  # standard errors, since each of many outputs is tested after each of many rounds
 # Of the residuals' variance: less than this, explained by squares and cubes or added by exploring, changes no design.
@@ -24,7 +24,7 @@ MAX_WINDOW = 120  # numbers in it
 OVERFIT = 3  # times its coefficients over its samples: what a design seems to save on the model that it was made for
 
 
-def is_linear(estimate: Estimate, experience: Experience) -> bool:
+def is_linear(estimate: IdentifiedModel, experience: Experience) -> bool:
     """Whether the residuals neither follow a curve of the outputs and inputs, nor grow with the exploration."""
     record, residuals = experience.record, _noise(estimate)
     if not residuals.size:
@@ -44,7 +44,7 @@ def is_linear(estimate: Estimate, experience: Experience) -> bool:
     return bool((explained <= CURVED + (known.shape[1] + SURE * np.sqrt(2 * known.shape[1])) / len(now)).all())
 
 
-def is_gaussian(estimate: Estimate) -> bool:
+def is_gaussian(estimate: IdentifiedModel) -> bool:
     """Whether the residuals have a Gaussian's skewness and kurtosis."""
     z = (residuals := _noise(estimate)) / residuals.std(axis=0)
     squares = z * z
@@ -52,7 +52,7 @@ def is_gaussian(estimate: Estimate) -> bool:
     return bool((is_even & (np.abs(np.mean(squares**2, axis=0) - 3) <= KURTOSIS + SURE * np.sqrt(24 / len(z)))).all())
 
 
-def _noise(estimate: Estimate) -> Array:
+def _noise(estimate: IdentifiedModel) -> Array:
     """The residuals of the outputs that have more than round-off."""
     model, record = estimate.model, estimate.model.record
     return model.residuals[:, model.error > SINGLE_PRECISION * (record.std + np.abs(record.mean) / 10)[: record.p]]
@@ -66,7 +66,7 @@ def shortest_window(experience: Experience, prior: PriorKnowledge, goal: Goal, l
     if longest <= least:
         return least
     try:
-        best = design(reference := Estimate(experience, prior.windowed(longest), goal))
+        best = design(reference := IdentifiedModel(experience, prior.windowed(longest), goal))
     except (InputError, np.linalg.LinAlgError):
         return least
     lam = 0 * best.lam if best.is_out_of_reach else best.lam
@@ -75,7 +75,7 @@ def shortest_window(experience: Experience, prior: PriorKnowledge, goal: Goal, l
     enough = best.loop.cost + lam @ best.loop.risk + tolerance * reference.cost(best.loop)
     for history in sorted({least, *(each for each in WINDOWS if least < each < longest)}):
         try:
-            weights = design(Estimate(experience, prior.windowed(history), goal), lam=lam).weights
+            weights = design(IdentifiedModel(experience, prior.windowed(history), goal), lam=lam).weights
         except (InputError, np.linalg.LinAlgError):
             continue
         loop = reference.loop(prior.lengthened(weights, longest))

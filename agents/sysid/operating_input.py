@@ -7,7 +7,7 @@ import numpy as np
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.base import Sampler
 
-from .estimate import Goal
+from .model import Goal
 from .rounds import designed, explored, first_rounds, fitted
 
 LEAST_STEPS, STEPS_PER_SIGNAL = 3000, 500  # which place it to a few hundredths of the loop's standard deviation
@@ -27,7 +27,7 @@ def holding_input(sampler: Sampler, make_sampler: Callable[[int], Sampler]) -> t
     while rounds.steps < budget:
         if (history := prior.history_of(rounds.actor.weights)) != sampler.prior.history:
             sampler = make_sampler(history)
-        rounds = explored(sampler, rounds, goal, rounds.size(budget / 4), False)[0]
+        rounds = explored(sampler, rounds, goal, rounds.size(budget / 4))[0]
         rounds, estimate = fitted(rounds, prior, goal, least)
         rounds = designed(rounds, estimate, sampler, None)[0]
         if estimate is not None and rounds.is_held:

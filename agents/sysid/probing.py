@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from cclqr_gym import InputError
-from cclqr_gym.certification.estimate import Estimate as Run
+from cclqr_gym.certification.estimate import Estimate
 from cclqr_gym.certification.intervals import skewed_bound
 from cclqr_gym.core.normals import generator
 from cclqr_gym.core.validation import Array
@@ -15,9 +15,9 @@ from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import Sampler
 
-from .design import Design, design
-from .estimate import Estimate
+from .design import ModelOptimum, design
 from .experience import Experience
+from .model import IdentifiedModel
 from .progress import Outlook, Plan, Progress
 from .rounds import Rounds
 from .tuning import MAX_MULTIPLIER, Tuning, density
@@ -29,7 +29,9 @@ MIN_RUN = 12  # correlation times that count
 WINDOW_TRIAL = 1 / 4  # of an iteration, for each of two windows
 
 
-def first_tuning(sampler: Sampler, rounds: Rounds, estimate: Estimate, found: Design, plan: Plan) -> Tuning | None:
+def first_tuning(
+    sampler: Sampler, rounds: Rounds, estimate: IdentifiedModel, found: ModelOptimum, plan: Plan
+) -> Tuning | None:
     """About the design, if the budget allows one. A linear model may take a curve for a hidden state, so its window
     has to prove its worth.
     """
@@ -39,7 +41,7 @@ def first_tuning(sampler: Sampler, rounds: Rounds, estimate: Estimate, found: De
     if least is not None and least != history == sampler.prior.history and not rounds.is_linear:
         with suppress(InputError, np.linalg.LinAlgError):
             prior = estimate.prior.unwindowed().windowed(least)
-            short = Estimate(Experience.of(rounds.kept, len(prior.output_target)), prior, goal)
+            short = IdentifiedModel(Experience.of(rounds.kept, len(prior.output_target)), prior, goal)
             shorter = Tuning.of(short, design(short), count)
             if _is_affordable(shorter, rounds, plan, sampler.copies):
                 steps, padded = WINDOW_TRIAL * min(plan.most, plan.left), prior.lengthened(shorter.weights, history)
@@ -59,7 +61,7 @@ def tune(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progress, li
     else:
         count, samples = 1 + len(challengers), plan.within(plan.most)
 
-    def run(weights: Array) -> Run:
+    def run(weights: Array) -> Estimate:
         return _run(sampler, weights, samples / count, rounds, plan)
 
     centre = run(tuning.weights)
@@ -80,11 +82,11 @@ def tune(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progress, li
     return replace(progress, tuning=tuning, outlook=outlook), [centre.stretch]
 
 
-def _run(sampler: Sampler, weights: Array, samples: float, rounds: Rounds, plan: Plan) -> Run:
+def _run(sampler: Sampler, weights: Array, samples: float, rounds: Rounds, plan: Plan) -> Estimate:
     """From a fresh start, on the iteration's noise. With a lam, the penalty is part of the cost."""
     sampler.restart(plan.seed)
     actor = Actor(weights, np.sqrt(plan.goal.exploration) if plan.goal.exploration.any() else None)
-    return Run.of_rollout(sampler.collect(actor, samples)[0], rounds.burn_in, plan.goal.delta is None)
+    return Estimate.of_rollout(sampler.collect(actor, samples)[0], rounds.burn_in, plan.goal.delta is None)
 
 
 def _challengers(sampler: Sampler, progress: Progress) -> list[Array]:
@@ -112,7 +114,7 @@ def _probing_samples(tuning: Tuning, rounds: Rounds, plan: Plan, count: int, cop
     return max(_least_samples(rounds, count, copies), min(max(first, PROBING_GROWTH * tuning.steps), plan.most))
 
 
-def _in_units_of(centre: Run, tuning: Tuning, plan: Plan) -> Tuning:
+def _in_units_of(centre: Estimate, tuning: Tuning, plan: Plan) -> Tuning:
     """With the unit that a run's cost calls for, if that is a cost and not a reward that may hold any constant."""
     costs = centre.stretch.quadratic_costs
     is_cost = plan.goal.delta is not None and costs is not None and np.allclose(costs, -centre.stretch.rewards)
@@ -124,7 +126,7 @@ def _aim(plan: Plan) -> Array:
     return np.zeros(0) if plan.goal.delta is None else scipy.special.ndtri(plan.goal.delta)
 
 
-def _outlook(tuning: Tuning, centre: Run, plan: Plan) -> Outlook:
+def _outlook(tuning: Tuning, centre: Estimate, plan: Plan) -> Outlook:
     """The cost is that of the latest run. So are the risks, unless they are followed for a delta."""
     risk, lam = scipy.special.ndtr(tuning.levels), tuning.multipliers * tuning.unit / density(tuning.levels)
     cost, costs = centre.cost, centre.stretch.quadratic_costs

@@ -9,8 +9,8 @@ from cclqr_gym.agents.common.serialization import HAD_MORE_FIELDS
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
 
-from .design import Design
-from .estimate import Estimate, Goal
+from .design import ModelOptimum
+from .model import Goal, IdentifiedModel
 from .rounds import Rounds
 from .tuning import Tuning
 
@@ -57,7 +57,7 @@ class Outlook:
     is_out_of_reach: bool = False
 
     @classmethod
-    def of(cls, estimate: Estimate, found: Design) -> "Outlook":
+    def of(cls, estimate: IdentifiedModel, found: ModelOptimum) -> "Outlook":
         return cls(estimate.cost(found.loop), found.loop.risk, found.lam, is_out_of_reach=found.is_out_of_reach)
 
 

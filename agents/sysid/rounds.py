@@ -14,9 +14,9 @@ from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.base import Sampler
 
 from . import diagnosis
-from .design import Design, design, headroom
-from .estimate import Estimate, Goal
+from .design import ModelOptimum, design, headroom
 from .experience import Experience, Round, within_memory
+from .model import Goal, IdentifiedModel
 
 # A round has so many samples for each coefficient of an output, or this share of those before it.
 SAMPLES_PER_COEFFICIENT, ROUND_GROWTH = 12, 0.5
@@ -56,17 +56,11 @@ def first_rounds(sampler: Sampler, weights: Array, given: Array | None) -> Round
     return replace(rounds, widest=rounds.std)
 
 
-def explored(
-    sampler: Sampler, rounds: Rounds, goal: Goal, samples: float, is_plain: bool
-) -> tuple[Rounds, list[Rollout]]:
-    """After a further round, and its rollouts. A round that `is_plain` does not explore."""
-    rounds, runs = rounds.tried(sampler, samples, explores=not is_plain)
-    p, lam, is_calm = (
-        len(sampler.prior.output_target),
-        None if goal.stated is None else goal.stated.lam,
-        rounds.calm > 0,
-    )
-    latest = Round.of(runs, p, lam, goal.delta is not None, 0.0 if is_plain else rounds.share, is_calm)
+def explored(sampler: Sampler, rounds: Rounds, goal: Goal, samples: float) -> tuple[Rounds, list[Rollout]]:
+    """After a further round, and its rollouts."""
+    rounds, runs = rounds.tried(sampler, samples)
+    lam, is_calm = None if goal.stated is None else goal.stated.lam, rounds.calm > 0
+    latest = Round.of(runs, len(sampler.prior.output_target), lam, goal.delta is not None, rounds.share, is_calm)
     calm_steps = rounds.calm_steps + is_calm * len(latest.starts)
     rounds = replace(rounds, calm_steps=calm_steps, kept=within_memory([*rounds.kept, latest]))
     if rounds.is_held:
@@ -84,7 +78,7 @@ def _local(rounds: Rounds) -> Rounds:
 
 def fitted(
     rounds: Rounds, prior: PriorKnowledge, goal: Goal, least_history: int | None
-) -> tuple[Rounds, Estimate | None]:
+) -> tuple[Rounds, IdentifiedModel | None]:
     """The estimate from the rounds, if they give one. `prior` has no window; one of `least_history` steps or more is
     chosen, or else the actor's is kept.
     """
@@ -98,7 +92,7 @@ def fitted(
             is_exact = goal.stated is not None and not prior.hidden_state
             history = diagnosis.shortest_window(experience, prior, goal, least_history, is_exact)
             rounds = replace(rounds, chosen_at=rounds.steps)
-        estimate = Estimate(experience, prior.windowed(history), goal)
+        estimate = IdentifiedModel(experience, prior.windowed(history), goal)
     except (InputError, np.linalg.LinAlgError):
         return rounds, None
     if rounds.is_linear and rounds.is_held and not is_known and not diagnosis.is_linear(estimate, experience):
@@ -107,8 +101,8 @@ def fitted(
 
 
 def designed(
-    rounds: Rounds, estimate: Estimate | None, sampler: Sampler, given: Array | None
-) -> tuple[Rounds, Design | None]:
+    rounds: Rounds, estimate: IdentifiedModel | None, sampler: Sampler, given: Array | None
+) -> tuple[Rounds, ModelOptimum | None]:
     """With the actor for the next round. The limits count once the loop is held. A `given` exploration is kept."""
     found = None
     if estimate is not None:
@@ -123,9 +117,9 @@ def designed(
     return rounds, found
 
 
-def _share(rounds: Rounds, estimate: Estimate) -> float:
+def _share(rounds: Rounds, estimate: IdentifiedModel) -> float:
     """Wide exploration shows a linear plant far better. It grows for as long as the plant stays linear under it."""
-    prior, is_known = estimate.prior, estimate.prior.is_linear and estimate.pricing.is_exact
+    prior, is_known = estimate.prior, estimate.prior.is_linear and estimate.objective.is_exact
     if not rounds.is_linear or estimate.goal.seek_rest:
         return LOCAL_SHARE
     if not rounds.is_held or rounds.calm_steps < WIDEN_AFTER * (not is_known):
@@ -133,15 +127,15 @@ def _share(rounds: Rounds, estimate: Estimate) -> float:
     return min(SHARE_GROWTH * rounds.share, WIDEST_SHARE if is_known and prior.input_limit is None else WIDE_SHARE)
 
 
-def _exploration(estimate: Estimate, found: Design, share: float) -> Array:
+def _exploration(estimate: IdentifiedModel, found: ModelOptimum, share: float) -> Array:
     """Each input's noise, at an equal part of that share of the cost."""
     plant, loop = estimate.problem.plant, found.loop
     curvature = np.diag(loop.curvature_and_error(plant.Q, plant.R, plant.N)[0])
     return np.sqrt(share * loop.covariance_cost / (plant.m * curvature))
 
 
-def is_trusted(rounds: Rounds, estimate: Estimate, found: Design) -> bool:
+def is_trusted(rounds: Rounds, estimate: IdentifiedModel, found: ModelOptimum) -> bool:
     """Whether the model's own cost and risks can stand for the plant's."""
-    is_straight = rounds.is_linear and estimate.pricing.is_exact and headroom(estimate, found.loop) >= UNCLIPPED
+    is_straight = rounds.is_linear and estimate.objective.is_exact and headroom(estimate, found.loop) >= UNCLIPPED
     has_no_risk = estimate.goal.delta is None and not found.lam.any()
     return is_straight and (has_no_risk or diagnosis.is_gaussian(estimate))

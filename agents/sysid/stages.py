@@ -13,8 +13,8 @@ from cclqr_gym.envs.simulator import Rollout
 from cclqr_gym.sampling.base import Sampler
 from cclqr_gym.sampling.rewards import violations
 
-from .design import Design, predicted_improvement
-from .estimate import Estimate
+from .design import ModelOptimum, predicted_improvement
+from .model import IdentifiedModel
 from .probing import first_tuning, tune
 from .progress import Outlook, Plan, Progress
 from .rounds import designed, explored, first_rounds, fitted, is_trusted
@@ -47,7 +47,7 @@ def _identify(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progres
     goal, prior, before = plan.goal, sampler.prior.unwindowed(), sampler.taken
     rounds = progress.rounds or first_rounds(sampler, progress.start, plan.exploration)
     plan = replace(plan, left=max(plan.left - (sampler.taken - before), 1))
-    rounds, runs = explored(sampler, rounds, goal, plan.within(rounds.size(plan.most)), False)
+    rounds, runs = explored(sampler, rounds, goal, plan.within(rounds.size(plan.most)))
     if goal.delta is not None:
         violations(runs[0], len(goal.delta))
     plan = plan.after(sum(run.rewards.size for run in runs))
@@ -68,7 +68,7 @@ def _identify(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progres
     return progress, runs
 
 
-def _concluded(progress: Progress, estimate: Estimate, found: Design, plan: Plan) -> Progress:
+def _concluded(progress: Progress, estimate: IdentifiedModel, found: ModelOptimum, plan: Plan) -> Progress:
     """With the model's last design, unless the start is as good."""
     assert progress.rounds is not None
     improvement, history = predicted_improvement(estimate, found, generator(plan.seed)), estimate.prior.history

@@ -26,7 +26,7 @@ from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import Sampler
 
 from .design import frontier
-from .estimate import Goal
+from .model import Goal
 from .progress import Plan, Progress
 from .rounds import fitted
 from .stages import iterate

@@ -12,15 +12,15 @@ import numpy as np
 import scipy
 
 from cclqr_gym.agents.common.serialization import HAD_MORE_FIELDS
-from cclqr_gym.certification.estimate import Estimate as Run
+from cclqr_gym.certification.estimate import Estimate
 from cclqr_gym.certification.frontier import LocalFrontier, Point
 from cclqr_gym.certification.intervals import standard_error
 from cclqr_gym.core.linalg import is_stable, reduced_whitener
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.actor import Actor
 
-from .design import Design, design
-from .estimate import Estimate
+from .design import ModelOptimum, design
+from .model import IdentifiedModel
 
 UNIT = 0.01  # of the cost: a unit step in any direction adds that much, at the optimum
 PROBE, MODEL_PROBE = 2.0, 0.1  # the steps of the differences: on the simulator, and on the model
@@ -61,7 +61,7 @@ class Tuning:
     has_probed: bool = False
 
     @classmethod
-    def of(cls, estimate: Estimate, found: Design, count: int) -> "Tuning":
+    def of(cls, estimate: IdentifiedModel, found: ModelOptimum, count: int) -> "Tuning":
         """About a design, for `count` constraints."""
         unit = UNIT * estimate.cost(found.loop) or 1.0
         directions, is_complete = _directions(estimate, found, unit)
@@ -117,7 +117,7 @@ class Tuning:
         """The weights on either side, in each direction."""
         return [self.weights + sign * PROBE * direction for direction in self.directions for sign in (1, -1)]
 
-    def is_worse(self, run: Run, other: Run, aim: Array) -> bool:
+    def is_worse(self, run: Estimate, other: Estimate, aim: Array) -> bool:
         """Whether a run is surely worse than another on the same noise, with a penalty on any risk above its aim."""
         if run.has_failed or other.has_failed:
             return not other.has_failed
@@ -136,11 +136,11 @@ class Tuning:
         radius = max(float(np.linalg.norm(step)), 1.0) / SHRINK
         return replace(self._moved(-step), weights=self.before, before=None, radius=radius)
 
-    def with_levels(self, run: Run) -> "Tuning":
+    def with_levels(self, run: Estimate) -> "Tuning":
         """After a run at the weights, which has shown them to be good."""
         return replace(self, levels=self._scaled(run)[1:].mean(axis=1), before=None)
 
-    def with_slopes(self, centre: Run, sides: list[Run]) -> "Tuning":
+    def with_slopes(self, centre: Estimate, sides: list[Estimate]) -> "Tuning":
         """After runs at the weights and at the `probes`. The slopes give way as far as those show them to be wrong."""
         (slopes, variances), middle = (self.slopes.copy(), self.variances.copy()), self._scaled(centre)
         measured, noise, scale = slopes.copy(), np.full(slopes.shape, np.inf), np.ones(len(self.directions))
@@ -201,13 +201,13 @@ class Tuning:
             levels=self.levels + self.slopes[1:] @ step,
         )
 
-    def _scaled(self, run: Run) -> Array:
+    def _scaled(self, run: Estimate) -> Array:
         """Its replicas with costs in units, and risks in deviations as far as their scatter is concerned."""
         risk = (shares := run.shares[: len(self.levels)]).mean(axis=1, keepdims=True)
         z = scipy.special.ndtri((risk * run.steps + 0.5) / (run.steps + 1))
         return np.vstack([run.costs / self.unit, z + (shares - risk) / density(z)])
 
-    def _blur(self, run: Run) -> Array:
+    def _blur(self, run: Estimate) -> Array:
         """The variance that a single violation more or less adds, which few of them do not show in their scatter."""
         return np.r_[0.0, 1 / (run.steps * density(self._scaled(run)[1:].mean(axis=1))) ** 2]
 
@@ -217,7 +217,7 @@ class Tuning:
         return np.linalg.lstsq((self.directions.reshape(-1, change.size) / scale).T, change.ravel() / scale)[0]
 
 
-def _directions(estimate: Estimate, found: Design, unit: float) -> tuple[Array, bool]:
+def _directions(estimate: IdentifiedModel, found: ModelOptimum, unit: float) -> tuple[Array, bool]:
     """Changes of the weights that each cost a unit on the model, and whether they span them all."""
     loop, r, plant = found.loop, estimate.size, estimate.problem.plant
     m, H = plant.m, loop.curvature_and_error(plant.Q, plant.R, plant.N)[0]

@@ -63,18 +63,16 @@ class Search:
             return _guarded(sampler, actor, max(steps, _burst(sampler.prior)), None)
         return _guarded(sampler, actor, steps, STRAYED * np.where(self.distance > 0, self.distance, np.inf))
 
-    def tried(self, sampler: Sampler, samples: float, explores: bool = True) -> tuple[Self, list[Rollout]]:
+    def tried(self, sampler: Sampler, samples: float) -> tuple[Self, list[Rollout]]:
         """After a further round, and its rollouts."""
-        runs, is_calm = self.run(sampler, self.actor if explores else self.actor.deterministic(), samples)
+        runs, is_calm = self.run(sampler, self.actor, samples)
         after = replace(self, calm=0, count=self.count + 1, steps=self.steps + sum(run.rewards.size for run in runs))
         if is_calm:
             pilot = Pilot.of(runs[0])
             after = replace(after, calm=self.calm + 1, correlation_time=pilot.correlation_time, arrival=pilot.arrival)
             after = replace(after, held=self.actor.weights if pilot.is_stable else self.held)
-        if explores:
-            squares = np.vstack([_squared_distances(run, sampler.prior) for run in runs])
-            after = replace(after, distance=np.sqrt(squares.mean(axis=0)))
-        return after, runs
+        squares = np.vstack([_squared_distances(run, sampler.prior) for run in runs])
+        return replace(after, distance=np.sqrt(squares.mean(axis=0))), runs
 
     def redesigned(self, weights: Array | None) -> Self:
         """With a design's weights or, if the samples gave none, with the last that held the loop."""

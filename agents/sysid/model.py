@@ -20,7 +20,7 @@ from cclqr_gym.problem.prior import PriorKnowledge
 from cclqr_gym.sampling.stated import StatedTask
 
 from .experience import Experience
-from .pricing import FAR, Limit, priced
+from .objective import FAR, Limit, identified_objective
 
 MAX_OUTCOMES = 50_000  # on which all but the dynamics are fitted
 # Of the cost: every direction gets a little weight, or the Riccati equation might have no solution.
@@ -41,7 +41,7 @@ class Goal:
     seek_rest: bool = False
 
 
-class Estimate:
+class IdentifiedModel:
     """An ARX model on the actor's window, with the cost and the limits.
 
     The state of `problem` is the window, whitened and without the directions that it never takes, and then each
@@ -57,8 +57,8 @@ class Estimate:
         self.chosen = slice(None, None, 1 + len(self.used) // MAX_OUTCOMES)
         self.outcomes = outcomes = self._outcomes(rows := self.used[self.chosen])
         samples = experience.costs[rows], experience.hits[rows], experience.has_penalty
-        self.pricing = priced(outcomes, *samples, goal.stated, prior)
-        self.limits = self.pricing.limits or (Limit(0 * outcomes[0], -np.inf, FAR, 1.0),)
+        self.objective = identified_objective(outcomes, *samples, goal.stated, prior)
+        self.limits = self.objective.limits or (Limit(0 * outcomes[0], -np.inf, FAR, 1.0),)
 
         covariance, mean = np.atleast_2d(np.cov(outcomes[:, :n], rowvar=False)), outcomes[:, :n].mean(axis=0)
         self.white = reduced_whitener(covariance)
@@ -109,11 +109,11 @@ class Estimate:
 
     def _problem(self) -> Problem:
         r, count, step = self.size, len(self.limits), self._dynamics(self.model.coefficients, self.has_drift)
-        form = self._lift.T @ self.pricing.cost @ self._lift
+        form = self._lift.T @ self.objective.cost @ self._lift
         weights = self._definite(form[:-1, :-1])
         form[:-1, :-1] = weights
         self.origin = self._cheapest_steady_state(step[:r], form) if self.goal.affine else np.eye(len(form))[-1]
-        self.base_cost = max(float(self.origin @ form @ self.origin), 0.0) * self.pricing.is_cost
+        self.base_cost = max(float(self.origin @ form @ self.origin), 0.0) * self.objective.is_cost
         self._levels = np.r_[self.origin[:r], (step if self.goal.affine else self._step)[r:] @ self.origin]
         limits = [
             StateConstraint(row, limit.upper / unit - level, lower=limit.lower / unit - level)

@@ -40,7 +40,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Pricing:
+class Objective:
     """`cost` is the quadratic form on [x; u; 1]. `is_exact` says that it and the `limits` explain every sample."""
 
     cost: Array
@@ -50,9 +50,9 @@ class Pricing:
     is_cost: bool  # and not a reward that may hold any constant
 
 
-def priced(
+def identified_objective(
     outcomes: Array, costs: Array, hits: Array, has_penalty: bool, stated: StatedTask | None, prior: PriorKnowledge
-) -> Pricing:
+) -> Objective:
     """From rows of outcomes, with their costs and violations."""
     p, count = len(prior.output_target), hits.shape[1]
     steps, size = outcomes[:, :-p], outcomes.shape[1] - p
@@ -72,7 +72,7 @@ def priced(
         if limit is None or np.mean(limit.violated(outcomes) != crossed) > MISJUDGED:
             limit, is_exact = _fitted_limit(outcomes, crossed), False
         checked.append(limit)
-    return Pricing(cost, tuple(checked), lam, is_exact, is_cost)
+    return Objective(cost, tuple(checked), lam, is_exact, is_cost)
 
 
 def _stated(stated: StatedTask, prior: PriorKnowledge) -> tuple[Array, list[Limit | None]]:

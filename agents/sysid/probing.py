@@ -18,13 +18,13 @@ from cclqr_gym.sampling.base import Sampler
 from .design import ModelOptimum, design
 from .experience import Experience
 from .model import IdentifiedModel
-from .progress import Outlook, Plan, Progress
+from .progress import MAX_ITERATION, Outlook, Plan, Progress
 from .rounds import Rounds
-from .tuning import MAX_MULTIPLIER, Tuning, density
+from .tuning import MAX_MULTIPLIER, MIN_RISK, Tuning, density
 
-# A step of the tuning takes these shares of the budget at first, as the risks need for so many clusters of violations
-# in each run. Later it takes this share of the tuning so far. There is no tuning if it would need more than the last.
-FIRST_PROBING, MAX_FIRST_PROBING, CLUSTERS, PROBING_GROWTH, MAX_PROBING = 0.01, 0.04, 30, 0.2, 0.25
+# Each run of a step is to meet so many clusters of violations, and later steps take this share of the tuning so far.
+CLUSTERS, PROBING_GROWTH = 30, 0.2
+MAX_PROBING = 0.2  # of the budget, for one step. There is no tuning if even the shortest runs would need more
 MIN_RUN = 12  # correlation times that count
 WINDOW_TRIAL = 1 / 4  # of an iteration, for each of two windows
 
@@ -57,7 +57,7 @@ def tune(sampler: Sampler, progress: Progress, plan: Plan) -> tuple[Progress, li
     challengers = _challengers(sampler, progress)
     count = 1 + len(challengers) + 2 * len(tuning.directions)
     if is_probing := _is_affordable(tuning, rounds, plan, sampler.copies):
-        samples = plan.within(_probing_samples(tuning, rounds, plan, count, sampler.copies))
+        samples = plan.within(_probing_samples(progress, plan, count, sampler.copies))
     else:
         count, samples = 1 + len(challengers), plan.within(plan.most)
 
@@ -106,12 +106,13 @@ def _is_affordable(tuning: Tuning, rounds: Rounds, plan: Plan, copies: int) -> b
     return least <= min(MAX_PROBING * plan.total, plan.left)
 
 
-def _probing_samples(tuning: Tuning, rounds: Rounds, plan: Plan, count: int, copies: int) -> float:
-    """For `count` runs together."""
-    delta = plan.goal.delta
-    for_risks = 0.0 if delta is None else count * CLUSTERS * rounds.correlation_time / delta.min()
-    first = float(np.clip(for_risks, FIRST_PROBING * plan.total, MAX_FIRST_PROBING * plan.total))
-    return max(_least_samples(rounds, count, copies), min(max(first, PROBING_GROWTH * tuning.steps), plan.most))
+def _probing_samples(progress: Progress, plan: Plan, count: int, copies: int) -> float:
+    """For `count` runs together. A few disturbances would show neither the slopes nor their errors."""
+    rounds, risk = progress.rounds, progress.outlook.risk if plan.goal.delta is None else plan.goal.delta
+    assert rounds is not None and progress.tuning is not None
+    for_risks = count * CLUSTERS * rounds.correlation_time / max(risk.min(initial=0.5), MIN_RISK)
+    wanted = max(for_risks, min(PROBING_GROWTH * progress.tuning.steps, plan.most))
+    return max(_least_samples(rounds, count, copies), min(wanted, MAX_PROBING * plan.total, MAX_ITERATION))
 
 
 def _in_units_of(centre: Estimate, tuning: Tuning, plan: Plan) -> Tuning:

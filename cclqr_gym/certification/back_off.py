@@ -1,5 +1,7 @@
 """The one back-off: Newton steps along a frontier, on ever longer measurements, until the risks are at their aim."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cclqr_gym.core.validation import Array
@@ -24,16 +26,19 @@ class BackOff:
         self.point, self.found = frontier.start, found
         self._reach = self._responsiveness = 1.0  # the latter is a true change of risk over the predicted one
 
-    def towards(self, aim: Array, steps: float) -> Point:
-        """A point whose risks are at the `aim`, to within the error of that many steps. It has not itself been run."""
+    def towards(self, aim_for: Callable[[Estimate], Array], steps: float) -> Point:
+        """A point whose risks are at their aim, to within the error of that many steps. It has not itself been run.
+
+        The aim follows the estimates, since a longer one shows better how the violations cluster.
+        """
         experiment, error = self._experiment, self.found.standard_error()
         size, measured = max(steps / GROWTH ** (STAGES - 1), experiment.shortest), float(self.found.steps)
         for _ in range(MAX_MOVES):
-            excess = self.found.risk - aim
-            is_off = (np.where(self.point.lam > 0, np.abs(excess), excess) > SURE * error).any()
+            excess = self.found.risk - (aim := aim_for(self.found))
+            is_off = (self._distance(aim) > SURE * error).any()
             is_slack = not self.point.lam.any() and (excess < -SURE * error).all()
             # A short measurement is repeated for as long as it can still tell that a risk is off.
-            if measured >= size and not (is_off and experiment.left > 3 * steps + size):
+            if measured >= size and not (is_off and experiment.left > 2.5 * steps + size):
                 size = GROWTH * size
             size = size if 2 * size <= steps else steps
             if is_slack or measured >= steps or experiment.left < size + steps:
@@ -41,8 +46,13 @@ class BackOff:
             if (move := self._move(aim)) is None:
                 return self.point
             error, measured = self._try(move, aim, size), size
-        move = self._move(aim)
+        move = self._move(aim_for(self.found))
         return self.point if move is None else move.point
+
+    def _distance(self, aim: Array) -> Array:
+        """How far each risk is off. One without a multiplier may be anywhere below its aim."""
+        excess = self.found.risk - aim
+        return np.where(self.point.lam > 0, np.abs(excess), excess)
 
     def _move(self, aim: Array) -> Move | None:
         """Towards the aim or, if the frontier knows no way there, part of the way."""
@@ -61,7 +71,7 @@ class BackOff:
         error = before.standard_error()
         if is_good := not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
             error = np.hypot(error, after.standard_error())
-            is_riskier = (after.risk - aim - SURE * error).max() > max((before.risk - aim).max(), 0)
+            is_riskier = (after.risk - aim - SURE * error).max() > max(self._distance(aim).max(), 0)
             old, new = (np.r_[1, lam] @ each.means for each in (before, after))  # each replica's Lagrangian
             rise = new.mean() - old.mean() - SURE * np.hypot(standard_error(old), standard_error(new))
             is_dearer = rise > DEARER * (size_of_cost(before.stretch) + lam @ before.risk)

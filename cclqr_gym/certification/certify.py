@@ -1,10 +1,12 @@
 """Make delta a promise: back a controller off to just inside it, and then test it afresh."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
+from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.rewards import size_of_cost
 
 from .back_off import BackOff
@@ -49,8 +51,7 @@ def certify(
         relative_lam = np.maximum(back_off.point.lam / size_of_cost(found.stretch), MIN_MULTIPLIER / delta)
         steps = experiment.budget.test_steps(errors * float(relative_lam @ found.standard_error(1, delta)))
         steps = max(min(steps, affordable), experiment.shortest_test)
-        aim = np.maximum(delta - errors * found.standard_error(steps, delta), MIN_AIM * delta)
-        point = back_off.towards(aim, steps)
+        point = back_off.towards(partial(_aim, delta, errors, steps), steps)
         verdict, found = sequential_test(experiment, point.policy, steps, significance)
         if verdict.reason and not found.diverged and found.why_unknown():
             return policy, void_verdict(first, delta, verdict.reason)
@@ -58,6 +59,10 @@ def certify(
             break
         back_off.point, back_off.found, affordable = point, found, max(experiment.left / 2, steps)
     return point.policy, verdict
+
+
+def _aim(delta: Array, errors: float, steps: float, found: Estimate) -> Array:
+    return np.maximum(delta - errors * found.standard_error(steps, delta), MIN_AIM * delta)
 
 
 def _margin_in_errors(found: Estimate, significance: float, failure: float) -> float:

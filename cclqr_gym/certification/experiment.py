@@ -40,14 +40,16 @@ class Experiment:
     @property
     def shortest(self) -> float:
         """The steps of a measurement whose replicas are long enough to show its error."""
-        usual = min(MIN_CHEAP_STEPS if self.sampler.is_cheap else MIN_STEPS, self.budget.longest / 4)
+        usual = max(MIN_STEPS, min(MIN_CHEAP_STEPS, self.budget.longest / 16) * self.sampler.is_cheap)
         replicas = math.ceil(REPLICAS / self._copies) * self._copies
-        return max(usual, min(replicas * BURN_IN * self.correlation_time, self.budget.most / 2))
+        return min(max(usual, replicas * BURN_IN * self.correlation_time), self.budget.most / 2)
 
     @property
     def shortest_test(self) -> float:
         """One that also meets what learning met. For rare disturbances it exceeds the budget, if need be."""
-        like_learning = min(self.budget.learned, MIN_CHEAP_STEPS, self.budget.longest)
+        like_learning = min(
+            math.inf if self.sampler.is_cheap else self.budget.learned, MIN_CHEAP_STEPS, self.budget.longest
+        )
         return max(self.shortest, like_learning, self.budget.for_rare_disturbances(self.sampler.rarity))
 
     def measure(self, policy: Any, steps: float) -> Estimate:

@@ -136,3 +136,10 @@ def test_a_run_that_is_stopped_saved_and_resumed_ends_alike(problem, tmp_path):
 def test_the_arguments_of_a_policy_gradient_are_refused():
     with pytest.raises(InputError, match="learning_rate"):
         SysID("LinearPolicy", ID, learning_rate=3e-4)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_tuning_under_rare_gusts_does_not_follow_the_noise(seed):
+    found = score(wind := load_problem("uav-wind"), learned(wind, 1e5, 2000, affine=True, seed=seed).controller)
+    assert found.lagrangian(2000) < 1.04 * 509.4

@@ -83,14 +83,16 @@ def test_a_model_that_is_wrong_is_backed_off_to_the_true_delta(scalar, error):
     assert verdict.met and 0.038 < risk_of(-actor.weights[0, 0]) < 0.04
 
 
-def test_noise_in_a_short_measurement_does_not_stop_the_back_off(scalar):
-    # The cost of 100 steps scatters by far more than a move may add to it.
+@pytest.mark.parametrize("gain", [0.25, 0.42])
+def test_noise_in_a_short_measurement_does_not_stop_the_back_off(scalar, gain):
+    # The cost of 100 steps scatters by more than a move may add to it. The frontier's slope is off by up to 2.5 times.
+    start, aim, risks = Point(actor_with(gain).deterministic(), np.ones(1)), np.array([0.05]), []
+    frontier = LocalFrontier(start, np.array([[[-0.1, 0]]]), np.array([[0.025]]), np.array([[0.1]]))
     for seed in range(20):
-        experiment = Experiment(sampler_of(scalar, seed), np.array([0.05]), Budget(0, 1e6, 1e6), 3)
-        start = Point(actor_with(0.25).deterministic(), np.zeros(1))  # whose risk is 9.3 %
-        frontier = LocalFrontier(start, np.array([[[-0.1, 0]]]), np.array([[0.025]]), np.array([[0.1]]))
-        point = BackOff(experiment, frontier, experiment.measure(start.policy, 100)).towards(np.array([0.05]), 3e5)
-        assert risk_of(-point.policy.weights[0, 0]) == pytest.approx(0.05, abs=0.002)
+        experiment = Experiment(sampler_of(scalar, seed), aim, Budget(0, 1e6, 1e6), 3)
+        point = BackOff(experiment, frontier, experiment.measure(start.policy, 100)).towards(lambda found: aim, 3e5)
+        risks.append(risk_of(-point.policy.weights[0, 0]))
+    assert np.sqrt(np.mean((risks - aim) ** 2)) < 0.0012  # twice the standard error of the last measurement
 
 
 def test_a_longer_test_is_run_only_where_it_buys_cost():

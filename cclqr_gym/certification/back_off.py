@@ -46,6 +46,7 @@ class BackOff:
             if (move := self._move(aim)) is None:
                 return self.point
             error, measured = self._try(move, aim, size), size
+        self._reach /= TRUST  # nothing checks the last move before the test
         move = self._move(aim_for(self.found))
         return self.point if move is None else move.point
 
@@ -65,23 +66,24 @@ class BackOff:
         return None
 
     def _try(self, move: Move, aim: Array, steps: float) -> Array:
-        """Measure a move, and drop it if it harms. It returns the standard error of its effect."""
+        """Measure a move, and keep it unless it harms or does nothing. It returns the standard error of its effect."""
         before, time = self.found, self._experiment.correlation_time
-        after, lam = self._experiment.measure(move.point.policy, steps), move.point.lam
-        error = before.standard_error()
-        if is_good := not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
-            error = np.hypot(error, after.standard_error())
+        after, error = self._experiment.measure(move.point.policy, steps), before.standard_error()
+        if not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
+            error, ratio = np.hypot(error, after.standard_error()), 1.0
+            expected = self._responsiveness * move.change / error
+            if np.linalg.norm(expected) > 2 * SURE:  # the secant is then good to a sixth
+                ratio = float(expected @ ((after.risk - before.risk) / error) / (expected @ expected))
             is_riskier = (after.risk - aim - SURE * error).max() > max(self._distance(aim).max(), 0)
-            old, new = (np.r_[1, lam] @ each.means for each in (before, after))  # each replica's Lagrangian
-            rise = new.mean() - old.mean() - SURE * np.hypot(standard_error(old), standard_error(new))
-            is_dearer = rise > DEARER * (size_of_cost(before.stretch) + lam @ before.risk)
-            is_good = not (is_riskier or is_dearer)
-        if not is_good:
-            self._reach, self._experiment.correlation_time = move.length / TRUST, time
-            return error
-        expected = self._responsiveness * move.change / error
-        if np.linalg.norm(expected) > 2 * SURE:  # the secant is then good to a sixth
-            ratio = expected @ ((after.risk - before.risk) / error) / (expected @ expected)
-            self._responsiveness *= float(np.clip(ratio, 1 / TRUST, TRUST))
-        self.point, self.found, self._reach = move.point, after, max(self._reach, TRUST * move.length)
+            if ratio > TRUST**-2 and not is_riskier and not _is_dearer(after, before, move.point.lam):
+                self._responsiveness *= float(np.clip(ratio, 1 / TRUST, TRUST))
+                self.point, self.found, self._reach = move.point, after, max(self._reach, TRUST * move.length)
+                return error
+        self._reach, self._experiment.correlation_time = move.length / TRUST, time
         return error
+
+
+def _is_dearer(after: Estimate, before: Estimate, lam: Array) -> bool:
+    old, new = (np.r_[1, lam] @ each.means for each in (before, after))  # each replica's Lagrangian
+    rise = new.mean() - old.mean() - SURE * np.hypot(standard_error(old), standard_error(new))
+    return bool(rise > DEARER * (size_of_cost(before.stretch) + lam @ before.risk))

@@ -72,10 +72,11 @@ class BackOff:
         if not (after.has_failed or (after.why_unknown() and not before.why_unknown())):
             error, ratio = np.hypot(error, after.standard_error()), 1.0
             expected = self._responsiveness * move.change / error
-            if np.linalg.norm(expected) > 2 * SURE:  # the secant is then good to a sixth
+            if (size := np.linalg.norm(expected)) > 2 * SURE:  # the secant is then good to a sixth
                 ratio = float(expected @ ((after.risk - before.risk) / error) / (expected @ expected))
             is_riskier = (after.risk - aim - SURE * error).max() > max(self._distance(aim).max(), 0)
-            if ratio > TRUST**-2 and not is_riskier and not _is_dearer(after, before, move.point.lam):
+            has_effect = ratio > TRUST**-2 or ratio * size > SURE
+            if has_effect and not is_riskier and not _is_dearer(after, before, move.point.lam):
                 self._responsiveness *= float(np.clip(ratio, 1 / TRUST, TRUST))
                 self.point, self.found, self._reach = move.point, after, max(self._reach, TRUST * move.length)
                 return error

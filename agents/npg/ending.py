@@ -54,8 +54,8 @@ class Ending:
         if self.training.diverged:
             reason = "the loop diverged in training, which ended the run since no update is taken back"
             return "unstable" if status == "unstable" else "stalled", reason
-        if status == "stalled" and is_discounted and not delivery.is_latest:  # it may have passed the long run's best
-            return status, self._discount_in_the_way(delivery) or reason
+        if status == "stalled" and not delivery.is_latest:  # an obstacle may have led it past the best
+            return status, obstacle() or reason
         return status, reason
 
     def _out_of_reach(self, delivery: Delivery) -> str:

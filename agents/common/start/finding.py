@@ -84,7 +84,8 @@ def _stable_weights(sampler: Sampler, actor: Actor, exploration: Array) -> Array
         search, runs = search.tried(sampler, _samples(sampler, steps))
         regression = Regression.of(runs, prior, regression)
         if search.count == 1:
-            burst_std = regression.state_std  # as a unit, it gives a slow state its due
+            # As a unit, it gives a slow state its due. A weight on a window's past inputs would rule out bold gains.
+            burst_std = regression.state_std * (np.arange(len(prior.target)) < len(prior.output_target))
         if any(run.terminated.any() for run in runs):
             return _best_return(sampler, search, regression, exploration)
         # Short episodes leave directions unvisited, in which the regression may show growth where there is none.
@@ -118,7 +119,7 @@ def _trial(sampler: Sampler, search: Search, actor: Actor, steps: int = LONG) ->
 
 
 def _best_rewarded(sampler: Sampler, search: Search, regression: Regression, state_std: Array) -> Array:
-    """Neutral weights can be far too bold or too gentle. Go through the powers of ten for as long as that pays."""
+    """Neutral weights can be far too bold or too gentle. Go by powers of ten while that pays, then by a half."""
     held = search.actor.weights
     bound = max(regression.radius(held), 1.0)
 
@@ -132,16 +133,18 @@ def _best_rewarded(sampler: Sampler, search: Search, regression: Regression, sta
         reward = rewards.mean() - growth_to_come * rewards.std()
         return reward if is_calm else -math.inf, PROMISING * rewards.std()
 
-    best = regression.design(state_std)
+    best, power = regression.design(state_std), 0.0
     most, enough = long_run_reward(best)
-    for factor in 10.0, 0.1:
-        for power in range(1, MAX_ROUNDS):
-            reward, margin = long_run_reward(weights := regression.design(state_std, factor**power))
-            if reward <= most + enough:
+    for stride in 1, 1 / 2:
+        first = power
+        for step in stride, -stride:
+            for _ in range(MAX_ROUNDS if stride == 1 else 1):
+                reward, margin = long_run_reward(weights := regression.design(state_std, 10 ** (power + step)))
+                if reward <= most + enough:
+                    break
+                best, power, most, enough = weights, power + step, reward, margin
+            if power != first:  # gentler ones paid, so bolder ones will not
                 break
-            best, most, enough = weights, reward, margin
-        if power > 1:  # gentler ones paid, so bolder ones will not
-            break
     return held if best is None or long_run_reward(held)[0] >= most else best
 
 

@@ -81,7 +81,7 @@ class Regression:
         if not (size := len(self._white)):
             return None
         states = _inverse(state_std)[:, None] * self._lift
-        Q, R = states.T @ states / len(states), input_weight * np.eye(len(self.input_std))
+        Q, R = states.T @ states / max(np.count_nonzero(state_std), 1), input_weight * np.eye(len(self.input_std))
         try:
             K = lqr_gain(self._AB[:, :size] / radius, self._AB[:, size:] / radius, Q, R)
         except np.linalg.LinAlgError:

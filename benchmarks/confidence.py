@@ -24,6 +24,6 @@ def row(algo: str, steps: int, delta: float, **settings) -> Row:
 
 
 def measure() -> Iterator[Row]:
-    for delta in (0.02274, 0.025):  # just out of reach, so that any "met" is false; and within
-        yield row("sysid", 2000, delta, test_steps=200_000)
-        yield row("npg", 150_000, delta)
+    yield row("sysid", 600, 0.02274, test_steps=200_000)  # just out of reach, so that any "met" is false
+    yield row("npg", 150_000, 0.0229)  # too near the least risk to back off far, so the risks lie on both sides
+    yield row("npg", 150_000, 0.025)

@@ -203,7 +203,7 @@ class BaseNPG(OnPolicyAlgorithm):
             training = self._first_training(samplers.evaluation, parts, actor, objective)
         training.prior, training.paired = prior, isinstance(parts.estimator, PairedNoise)
         self._state.training = training
-        self._deliver_average(training, samplers.training.copies)  # an earlier `learn` may have backed it off
+        self._deliver_average(parts, training, samplers.training.copies)  # an earlier `learn` may have backed it off
 
     def _first_training(self, sampler: Sampler, parts: Parts, actor: Actor, objective: str) -> Training:
         prior, critic, is_smoothed = sampler.prior, parts.critic, isinstance(parts.estimator, SmoothedRisk)
@@ -219,15 +219,9 @@ class BaseNPG(OnPolicyAlgorithm):
         stored: Any = None if critic is self.critic else critic  # one that was given is saved with the arguments
         return Training(prior, objective, stored, iterate, Backtracking([iterate.copy()]))
 
-    def _average(self, training: Training) -> Actor:
-        actor, average = training.iterate.actor, training.iterate.average
-        return (
-            replace(actor, weights=self.parts.averaging.weights(average, actor.weights)) if average.samples else actor
-        )
-
-    def _deliver_average(self, training: Training, copies: int) -> None:
+    def _deliver_average(self, parts: Parts, training: Training, copies: int) -> None:
         """Deliver the average of the iterates, and judge from the data whether it has converged."""
-        self._deliver(self._average(training), training.prior)
+        self._deliver(training.averaged(parts.averaging), training.prior)
         self.converged, self.verdict = training.has_converged(copies), None
         self.lam = training.iterate.average.means.get("lam")
 
@@ -236,7 +230,7 @@ class BaseNPG(OnPolicyAlgorithm):
             self._conclude("interrupted", "it was stopped in the search for a start, so the controller is untrained")
             return
         ending = Ending(training, sampler, self.lam, self.affine, self.converged)
-        latest = replace(self._average(training), exploration=training.iterate.usual_exploration)
+        latest = replace(training.averaged(self.parts.averaging), exploration=training.iterate.usual_exploration)
         budget, seed = Budget.after(sampler, self.num_timesteps), self._seed(TRIALS, self._n_updates)
         time, frontier, is_tested = (
             training.iterate.correlation_time,

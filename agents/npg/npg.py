@@ -64,8 +64,9 @@ class NPG(BaseNPG):
             samplers.reset()
         else:
             training.diverged = True
-        self._deliver_average(training, samplers.training.copies)
-        self._state.milestones = self._state.milestones.after(self.num_timesteps, self._average(training).weights)
+        self._deliver_average(parts, training, samplers.training.copies)
+        weights = training.averaged(parts.averaging).weights
+        self._state.milestones = self._state.milestones.after(self.num_timesteps, weights)
         if self.exact_reference is not None and self.logger.output_formats:  # `exact/` is of the iterates' average
             scalars["iterate/spectral_radius"] = self.exact_reference.spectral_radius(self.iterate, self.policy.filter)
         return scalars | {"train/steps_taken_back": self.setbacks}

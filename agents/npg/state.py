@@ -12,6 +12,7 @@ from cclqr_gym.agents.common.on_policy_algorithm import OnPolicyState
 from cclqr_gym.certification.budget import TOLERANCE
 from cclqr_gym.core.validation import Array
 from cclqr_gym.problem.prior import PriorKnowledge
+from cclqr_gym.sampling.actor import Actor
 from cclqr_gym.sampling.base import CHUNK, Sampler
 from cclqr_gym.sampling.batch import Batch
 
@@ -96,6 +97,11 @@ class Training:
         if self.paired and not may_stop_early:  # once the descent is over, up to a chunk of pairs
             for_noise = max(for_noise, min(PAIRED_SHARE * iterate.average.span, 2 * CHUNK))
         return sampler.affordable(max(least, for_slow_loop, for_noise))
+
+    def averaged(self, averaging: Averaging) -> Actor:
+        """The actor that the iterates so far come to."""
+        actor, average = self.iterate.actor, self.iterate.average
+        return replace(actor, weights=averaging.weights(average, actor.weights)) if average.samples else actor
 
     def has_converged(self, copies: int) -> bool:
         """Whether the samples show that the average of the iterates is about as good as any actor."""

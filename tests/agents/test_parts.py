@@ -150,7 +150,13 @@ def test_a_step_that_is_no_number_is_refused():
 
 def test_the_best_ten_are_ranked_without_the_cost_of_wide_exploration():
     model = NPG("LinearPolicy", batched("dcdc", 5), average="best", seed=0).learn(10**6)
-    assert isinstance(model.parts.estimator, parts.SmoothedRisk) and model.exact_reference.gap(model.controller) < 0.002
+    iterate, problem = model._state.training.iterate, load_problem("dcdc")
+    plain, exploring = (
+        5 * problem.deltas[0] - score(problem, model.controller, exploration=variance).lagrangian(5)
+        for variance in (0, iterate.actor.exploration.item() ** 2)
+    )
+    ranked = np.mean([reward for reward, _ in iterate.average.best])
+    assert isinstance(model.parts.estimator, parts.SmoothedRisk) and abs(ranked - plain) < abs(ranked - exploring) / 4
 
 
 @pytest.mark.parametrize("name", sorted(vars(parts.Parts.paper()).keys() - {"metric"}))

@@ -187,7 +187,7 @@ def add_learning(parser: argparse.ArgumentParser) -> None:
         "--test-steps",
         type=count,
         metavar="N",
-        help="the most steps for sysid's final test; fewer make a dearer controller (default: to suit the speed)",
+        help="the steps for sysid's back-off and test; fewer make a dearer controller (default: to suit the speed)",
     )
     group.add_argument(
         "--history",

@@ -27,9 +27,9 @@ LAM_TOLERANCE = 2e-5  # of the cost: a predicted improvement below this ends a d
 # A simulator gets the steps that it takes in these seconds, within limits. The test may take twice as long again.
 SIMULATOR_SECONDS, MIN_SIMULATOR_STEPS = 120, 20_000
 SYSID_SECONDS, MIN_SYSID_STEPS, MAX_SYSID_STEPS = 60, 5000, 3_000_000
-# SysID's test may take the first of these multiples of its learning that fits the seconds, or else the last. They are
-# far apart, so that the scatter of a measured speed seldom changes a run.
-TEST_MULTIPLES, TEST_SECONDS, MIN_TEST_STEPS = (20, 6, 2), 120, 20_000
+# SysID's checks may take the first of these multiples of its learning that fits the seconds, or else the last. They are
+# far apart, so that the scatter of a measured speed seldom changes a run. Most take two thirds of that.
+TEST_MULTIPLES, TEST_SECONDS, MIN_TEST_STEPS = (50, 10, 3), 180, 20_000
 # A run that has not converged goes on for up to a minute or so. Above so many states, steps cost their square.
 MAX_STEPS, SMALL_PLANT = 120_000_000, 12
 # NPG fills the compiled rollout's loops. DDPG updates once for each vector step, and so needs fewer copies.

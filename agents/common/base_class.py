@@ -1,17 +1,14 @@
 """What every learner adds to Stable-Baselines3's `BaseAlgorithm`: one state, its findings, and how it is saved."""
 
 import io
-import os
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.save_util import open_path
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -23,7 +20,6 @@ from cclqr_gym.certification.delivery import Delivery, Milestones, Status, deliv
 from cclqr_gym.certification.frontier import Frontier
 from cclqr_gym.certification.verdict import Verdict
 from cclqr_gym.core import validation as check
-from cclqr_gym.core.storage import write_bytes
 from cclqr_gym.core.validation import Array
 from cclqr_gym.envs.vec_env import ChanceConstrainedLQRVecEnv
 from cclqr_gym.envs.vector_env import ChanceConstrainedLQRVectorEnv
@@ -35,6 +31,7 @@ from cclqr_gym.sampling.residuals import Residuals
 
 from . import format1, serialization
 from .sb3.adjustments import outer_normaliser
+from .sb3.files import read_file, write_file
 from .sb3.samplers import COPIES, make_sampler, plant_digest, task_digest
 from .start import given_start, windowed_start
 
@@ -279,25 +276,6 @@ class Learner(BaseAlgorithm):
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         return BaseAlgorithm._wrap_env(_as_sb3(env), verbose, monitor_wrapper)
-
-
-def read_file(path: Any, suffix: str) -> bytes:
-    """The content of a path or an open file, found as SB3 finds it."""
-    file = open_path(path, "r", suffix=suffix)
-    if isinstance(path, str | os.PathLike):
-        with file:
-            return file.read()
-    file.seek(0)  # as SB3 does, in effect: a zip is read from its end
-    return file.read()
-
-
-def write_file(path: Any, suffix: str, content: bytes) -> None:
-    """Write to an open file or, whole or not at all, to a path that is completed as SB3 completes it."""
-    if not isinstance(path, str | os.PathLike):
-        open_path(path, "w").write(content)
-        return
-    file = Path(path) if Path(path).suffix else Path(f"{path}.{suffix}")
-    write_bytes(Path(f"{file}_2") if file.is_dir() else file, content)
 
 
 def _as_sb3(env: Any) -> Any:

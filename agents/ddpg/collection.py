@@ -9,7 +9,8 @@ from gymnasium import spaces
 from stable_baselines3 import DDPG
 
 from cclqr_gym.agents.common import format1
-from cclqr_gym.agents.common.base_class import Learner, read_file, write_file
+from cclqr_gym.agents.common.base_class import Learner
+from cclqr_gym.agents.common.sb3.files import read_file, write_file
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.base import Sampler
 from cclqr_gym.sampling.episodes import EpisodeCounter

@@ -170,10 +170,11 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if _is_mistaken(problem, args) and (loop := closed_loop(problem, solution.controller)) is not None:
         rows.insert(1, [f"{name}, were the noise Gaussian", f"{loop.cost:.7g}", percent(loop.risk), "approximate"])
     elif design.caveats:
-        rows.insert(1, [f"{name}, as designed", f"{design.cost:.7g}", percent(design.risk), "approximate"])
+        rows.insert(1, [f"{name}, by its formulas", f"{design.cost:.7g}", percent(design.risk), "approximate"])
     print_table(["", "cost", "risk", ""], rows)
     print(f"\nMultiplier: {numbers(solution.lam, 6)}")
-    if np.isfinite(extra := figures["cost"] - base["cost"]) and base["cost"] > 0:
+    is_safe = solution.verdict is None or solution.verdict.met
+    if is_safe and np.isfinite(extra := figures["cost"] - base["cost"]) and base["cost"] > 0:
         print(f"Price of safety over {lqr_name(problem)}: {extra:.6g} ({100 * extra / base['cost']:.3g} %)")
     if args.lam is None and not design.caveats:
         for label in np.array(problem.labels())[(solution.lam == 0) & (design.risk < (1 - AGREEMENT) * problem.deltas)]:
@@ -181,8 +182,9 @@ def _print_solution(problem: Problem, args: argparse.Namespace, solution: Soluti
     if (verdict := solution.verdict) is not None and verdict.met:
         bound, delta = percents_apart(verdict.upper_bound, verdict.delta)
         print(
-            f"The inputs saturate, so the design is backed off. Met: the clipped loop's risk is below {bound} with "
-            f"95 % confidence, on {verdict.steps:,} fresh steps; delta {delta}."
+            f"The inputs saturate, so the design is backed off. Met: in a test of its own, the clipped loop has a "
+            f"risk of {percent(verdict.risk)} on {verdict.steps:,} steps, below {bound} with 95 % confidence; "
+            f"delta {delta}."
         )
     for caveat in dict.fromkeys((*design.caveats, *figures.get("notes", ()))):
         print(f"Note: {caveat}.")

@@ -1,6 +1,7 @@
 """All of NPG but its update: the arguments, the start and the end of a run, and what can be read from the model."""
 
 import inspect
+import warnings
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
-from cclqr_gym import Controller, InputError
+from cclqr_gym import Controller, InputError, InputWarning
 from cclqr_gym.agents.common.estimation.advantages import Critic, usual_eta
 from cclqr_gym.agents.common.estimation.smoothing import SmoothedRisks
 from cclqr_gym.agents.common.multiplier import SCHEDULES, MultiplierRule, MultiplierSearch
@@ -106,6 +107,8 @@ class BaseNPG(OnPolicyAlgorithm):
         self.backtracking = None if backtracking is None else check.flag("backtracking", backtracking)
         self._settle_shorthand()
         sb3_arguments.warn_of_schedule("pi" if schedule is None else self.schedule, delta)
+        if multiplier_rule is not None and delta is None:
+            warnings.warn("multiplier_rule is not used without a delta", InputWarning, stacklevel=2)
         self.delta = None if delta is None else risk_levels(delta, None)
         self.batch_size = sb3_arguments.batch_size(batch_size, n_steps, lambda: self.n_envs)
         self.gamma = None if gamma is None else check.within("gamma", gamma, 0, 1)

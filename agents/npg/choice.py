@@ -5,6 +5,8 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, get_type_hints
 
+import numpy as np
+
 from cclqr_gym import InputError
 from cclqr_gym.agents.common.estimation.advantages import Critic
 from cclqr_gym.agents.common.estimation.mlp_critic import MLPCritic
@@ -65,8 +67,17 @@ def own_copy(name: str, part: Any) -> Any:
     if part is not None and not isinstance(part, kind := KINDS[name]):
         is_class = isinstance(part, type) and issubclass(part, kind)
         remedy = f"write {part.__name__}()" if is_class else f"subclass {PARTS}.{kind.__name__}"
-        raise InputError(f"{name} must be a {kind.__name__}, but found {brief(part)}; {remedy}")
+        raise InputError(f"{name} must be of the class {kind.__name__}, but found {brief(part)}; {remedy}")
     return deepcopy(part)
+
+
+def returned(part: Any, value: Any, shape: tuple[int, ...]) -> Any:
+    """What a part returned, unless that is not of the shape that its base class asks for."""
+    if value is None or np.shape(value) != shape:
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        found = "None" if value is None else f"one of shape {np.shape(value)}"
+        raise InputError(f"{type(part).__name__} must return {wanted}, but returned {found}")
+    return value
 
 
 def given_parts(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from cclqr_gym.sampling.batch import Batch
 from cclqr_gym.sampling.rewards import size_of_cost
 
 from .base import BaseNPG
-from .choice import Parts
+from .choice import Parts, returned
 from .state import Training
 from .steps import progress
 from .update import Update
@@ -76,11 +76,11 @@ class NPG(BaseNPG):
         iterate = training.iterate
 
         advantages = parts.critic.fit(batch, rewards, *self._gamma_and_eta(training, parts.critic))  # Â, and φ's step
-        estimate = parts.estimator.gradient(batch, advantages, iterate)  # G
+        estimate = parts.estimator.gradient(batch, returned(parts.critic, advantages, (batch.size,)), iterate)  # G
         update = training.measured(self._n_updates, batch, estimate)
-        direction = parts.metric.direction(batch, estimate)  # F⁻¹G
+        direction = returned(parts.metric, parts.metric.direction(batch, estimate), estimate.gradient.shape)  # F⁻¹G
         step_size = parts.step_rule.step_size(update, direction) if estimate.gradient.any() else 0.0
-        step = training.backtracking.step_scale * step_size * direction
+        step = training.backtracking.step_scale * returned(parts.step_rule, step_size, ()) * direction
         iterate.move(step, batch)  # θ ← θ + step
 
         return update, step

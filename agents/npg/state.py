@@ -18,6 +18,7 @@ from cclqr_gym.sampling.batch import Batch
 
 from .averaging import Averaging
 from .backtracking import SHRINK, Backtracking
+from .choice import returned
 from .iterate import EVALUATION_SHARE, Iterate
 from .update import Update
 
@@ -67,7 +68,7 @@ class Training:
         iterate, lift = self.iterate, update.batch.lift
         iterate.add_to_average(update, sampled_return, self.cost)
         averaging.observe(update)
-        from_mean = averaging.weights(iterate.average, iterate.actor.weights) - iterate.average.means["weights"]
+        from_mean = self.averaged(averaging).weights - iterate.average.means["weights"]
         self.averaging_loss = iterate.loss(from_mean, lift @ lift.T if iterate.risks is None else iterate.risks.moments)
 
     def reward_scale(self, update: Update) -> float:
@@ -101,7 +102,8 @@ class Training:
     def averaged(self, averaging: Averaging) -> Actor:
         """The actor that the iterates so far come to."""
         actor, average = self.iterate.actor, self.iterate.average
-        return replace(actor, weights=averaging.weights(average, actor.weights)) if average.samples else actor
+        weights = averaging.weights(average, actor.weights) if average.samples else actor.weights
+        return replace(actor, weights=returned(averaging, weights, actor.weights.shape))
 
     def has_converged(self, copies: int) -> bool:
         """Whether the samples show that the average of the iterates is about as good as any actor."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cclqr_gym import Problem
+from cclqr_gym import InputError, Problem
 from cclqr_gym.constraints import StateConstraint
 from cclqr_gym.core.linalg import factor, reduced_whitener
 from cclqr_gym.core.validation import Array
@@ -63,6 +63,8 @@ class IdentifiedModel:
         covariance, mean = np.atleast_2d(np.cov(outcomes[:, :n], rowvar=False)), outcomes[:, :n].mean(axis=0)
         self.white = reduced_whitener(covariance)
         self.size = r = len(self.white)
+        if not r:
+            raise InputError("every step starts from the same state, which shows nothing of the dynamics")
         self.has_drift = goal.affine or not holds(model, prior.output_target, prior.operating_input)
         # [x; u; 1] = lift·[s; u; 1], for the whitened window s.
         self._lift = np.zeros((n + m + 1, r + m + 1))

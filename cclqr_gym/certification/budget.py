@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from cclqr_gym.sampling.base import Sampler
 
 CONFIDENCE = 0.95  # the usual level, and the one that the manual promises
+RULE_OF_THREE = -math.log(1 - CONFIDENCE)  # what comes once in N steps is met in so many times N
 TOLERANCE = 0.001  # of the cost: a run has converged when its predicted improvement is less
 MAX_MARGIN_COST = 0.012  # of the cost: a controller that pays more for staying clear of delta has not converged
 COCHRAN = 25  # by his rule, a mean is nearly normal from this many times the squared skewness on
@@ -61,10 +62,3 @@ class Budget:
         """
         worthwhile = math.cbrt(margin_cost * self.worth / (2 * TOLERANCE)) ** 2
         return min(worthwhile, min(2 * margin_cost / TOLERANCE, 1e100) ** 2, self.longest)
-
-    def for_rare_disturbances(self, rarity: float) -> float:
-        """The steps in which a disturbance that comes once in `rarity` does so often enough for its mean to be normal.
-
-        By the rule of three, what learning saw at all is met in three times its steps.
-        """
-        return min(COCHRAN * rarity, -math.log(1 - CONFIDENCE) * self.learned)

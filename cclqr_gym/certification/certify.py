@@ -10,7 +10,7 @@ from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.rewards import size_of_cost
 
 from .back_off import BackOff
-from .budget import CONFIDENCE, Significance
+from .budget import RULE_OF_THREE, Significance
 from .estimate import MIN_BURN_IN, Estimate
 from .experiment import Experiment
 from .frontier import Frontier
@@ -40,8 +40,8 @@ def certify(
     # A loop that has not settled shows too little risk, so a back-off would loosen it: perhaps until it is unstable.
     if found.has_failed or found.cut_short or found.burn_in < MIN_BURN_IN * found.correlation_time:
         return policy, void_verdict(found, delta, found.why_unknown())
-    # By the rule of three, that many steps without a violation would not be enough.
-    if experiment.budget.longest < (needed := -np.log(1 - CONFIDENCE) / delta.min()):
+    # That many steps without a violation would not be enough.
+    if experiment.budget.longest < (needed := RULE_OF_THREE / delta.min()):
         reason = f"so small a delta needs a test of over {needed:,.0f} steps, which is more than its budget"
         return policy, void_verdict(found, delta, reason)
     back_off, delta, affordable = BackOff(experiment, frontier, found), delta + 0 * found.risk, np.inf

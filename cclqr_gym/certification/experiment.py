@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from cclqr_gym.core.validation import Array
 from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.residuals import Residuals
 from cclqr_gym.sampling.rewards import violations
 
-from .budget import Budget
+from .budget import COCHRAN, RULE_OF_THREE, Budget
 from .estimate import BURN_IN, MIN_BURN_IN, REPLICAS, Estimate, burn_in_for, estimates, replicas_for
 from .pilot import batch_of
 
@@ -45,12 +47,26 @@ class Experiment:
         return min(max(usual, replicas * BURN_IN * self.correlation_time), self.budget.most / 2)
 
     @property
+    def rarity(self) -> float:
+        """The steps from one rare, large disturbance to the next. One that was seen only once may be far rarer."""
+        return min(self.sampler.rarity, self.budget.learned)
+
+    @property
     def shortest_test(self) -> float:
         """One that also meets what learning met. For rare disturbances it exceeds the budget, if need be."""
-        like_learning = min(
-            math.inf if self.sampler.is_cheap else self.budget.learned, MIN_CHEAP_STEPS, self.budget.longest
-        )
-        return max(self.shortest, like_learning, self.budget.for_rare_disturbances(self.sampler.rarity))
+        learned = self.budget.learned
+        like_learning = min(math.inf if self.sampler.is_cheap else learned, MIN_CHEAP_STEPS, self.budget.longest)
+        return max(self.shortest, like_learning, min(COCHRAN * self.rarity, RULE_OF_THREE * learned))
+
+    @contextmanager
+    def watching(self, is_needed: bool) -> Iterator[Residuals]:
+        """The residuals of the steps that are taken within, apart from those of learning."""
+        own, usual = Residuals(), self.sampler.residuals
+        self.sampler.residuals = own if is_needed else None
+        try:
+            yield own
+        finally:
+            self.sampler.residuals = usual
 
     def measure(self, policy: Any, steps: float) -> Estimate:
         return next(self.estimates(policy, steps))

@@ -9,7 +9,7 @@ import numpy as np
 from cclqr_gym.core.api import public
 from cclqr_gym.core.validation import Array
 
-from .budget import Significance
+from .budget import COCHRAN, Significance
 from .draws import fresh_episodes
 from .estimate import DIVERGED, Estimate
 from .experiment import Experiment
@@ -20,6 +20,11 @@ EPISODES_DIFFER = (
     "the learner meets many draws"
 )
 EPISODE_LOOKS, EPISODE_GROWTH = 3, 4  # longer episodes may prove alike, or else narrow their own bound
+ALIKE = 10  # the factor by which the rarity of one kind of disturbance can differ between two runs that met it
+NOT_MET_AGAIN = (
+    "there is a large disturbance so rare that the test did not meet it. To tell, a test needs up to {:,.0f} steps, "
+    "and twice that as its budget"
+)
 HOPELESS = 1e-3  # the chance, at a look, of giving up on a controller that is just within delta
 
 
@@ -65,16 +70,26 @@ def verdict_of(found: Estimate, delta: Array, significance: float) -> Verdict:
 def sequential_test(experiment: Experiment, policy: Any, steps: float, significance: float) -> tuple[Verdict, Estimate]:
     """Look at a run each time that its length has doubled, up to that many steps.
 
-    The looks share the `significance`, so it holds whichever ends the test.
+    The looks share the `significance`, so it holds whichever ends the test. Where learning met a rare disturbance,
+    the test passes only once it has met one too, or is so long that it would have met many.
     """
-    delta, account = experiment.delta, Significance(significance)
-    steps = max(steps, experiment.shortest_test)
-    looks = [account.draw() for _ in range(1 + int(math.log2(steps / experiment.shortest_test)))]
+    delta, account, first, rarity = (
+        experiment.delta,
+        Significance(significance),
+        experiment.shortest_test,
+        experiment.rarity,
+    )
+    steps = max(steps, first, min(enough := COCHRAN * rarity, experiment.budget.most / 2))
+    looks = [account.draw() for _ in range(1 + int(math.log2(steps / first)))]
     run = experiment.estimates(policy, steps / 2 ** (len(looks) - 1))
-    for look in reversed(looks):
-        verdict = verdict_of(found := next(run), delta, look)
-        if verdict.met or found.has_failed or found.cut_short or (found.risk_intervals(HOPELESS)[:, 0] > delta).any():
-            break
+    with experiment.watching(first < enough) as residuals:
+        for look in reversed(looks):
+            verdict = verdict_of(found := next(run), delta, look)
+            if verdict.met and found.steps < enough and residuals.rarity < rarity / ALIKE:
+                verdict = void_verdict(found, delta, NOT_MET_AGAIN.format(enough))
+            is_hopeless = found.has_failed or found.cut_short or (found.risk_intervals(HOPELESS)[:, 0] > delta).any()
+            if verdict.met or is_hopeless:
+                break
     return _across_episodes(verdict, experiment, policy, significance) if verdict.met else verdict, found
 
 

@@ -62,7 +62,7 @@ def solve(
         return found
     found = backed_off(problem.with_delta(delta), found, affine)
     if (verdict := found.verdict) is not None and not verdict.met:
-        if verdict.reason == DIVERGED or (not verdict.reason and (verdict.risk > verdict.delta).any()):
+        if verdict.reason == DIVERGED or (verdict.risk > verdict.delta).any():
             raise InfeasibleError(failure(verdict))
         warnings.warn(failure(verdict), InputWarning, stacklevel=2)
     return found
@@ -108,14 +108,13 @@ def backed_off(problem: Problem, solution: Solution, affine: bool) -> Solution:
 
 def failure(verdict: Any) -> str:
     """What to tell the user of a verdict that is not met."""
-    if verdict.reason:
-        return (
-            f"the inputs saturate, and simulation cannot show that delta is kept: {verdict.reason}. Widen input_limit"
-        )
     is_over = (verdict.risk > verdict.delta).any()
+    if verdict.reason and not is_over:
+        reason = verdict.reason.removesuffix(". Give more steps")  # solve has no such argument
+        return f"the inputs saturate, and simulation cannot show that delta is kept: {reason}. Widen input_limit"
     risk, delta = percents_apart(verdict.risk if is_over else verdict.upper_bound, verdict.delta, 3)
     found = f"its simulated risk is {risk}" if is_over else f"simulation bounds its risk only by {risk}"
     return (
-        f"the inputs saturate, and no design was shown to keep delta = {delta} within input_limit: after backing off, "
+        f"the inputs saturate, and no design was shown to keep delta = {delta} within input_limit: "
         f"{found}. Widen input_limit, raise delta, or use train"
     )

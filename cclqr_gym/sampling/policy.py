@@ -32,7 +32,9 @@ class PolicySampler(Sampler):
 
     @property
     def rarity(self) -> float:
-        return self.simulator.dynamics.problem.noise.cost_skewness() ** 2
+        """By the noise's law. A tail that is heavy all along has no one kind of disturbance to wait for."""
+        skewness = self.simulator.dynamics.problem.noise.cost_skewness()
+        return skewness**2 if np.isfinite(skewness) else 0.0
 
     def resize(self, copies: int) -> None:
         self.copies = self.simulator.copies = copies

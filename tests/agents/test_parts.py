@@ -172,3 +172,19 @@ def test_an_ablation_replaces_one_part(name):
 def test_a_huge_lam_does_not_overflow(uav):
     model = GNPG("LinearPolicy", batched(lam=1e30), seed=0).learn(10**5)
     assert score(uav, model.controller).risk < 0.9 * score(uav, uav.initial_gain).risk
+
+
+@pytest.mark.parametrize("value", [None, np.zeros((7, 3))], ids=["None", "shape"])
+@pytest.mark.parametrize(
+    ("argument", "base", "method"),
+    [
+        ("critic", parts.Critic, "fit"),
+        ("metric", parts.Metric, "direction"),
+        ("step_rule", parts.StepRule, "step_size"),
+        ("averaging", parts.Averaging, "weights"),
+    ],
+)
+def test_a_part_that_returns_the_wrong_thing_is_named(argument, base, method, value):
+    wrong = type("Wrong", (base,), {method: lambda *arguments: value})()
+    with pytest.raises(InputError, match="Wrong must return"):
+        NPG("LinearPolicy", batched("uav", 5), seed=0, **{argument: wrong}).learn(30_000)

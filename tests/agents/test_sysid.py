@@ -143,3 +143,13 @@ def test_the_arguments_of_a_policy_gradient_are_refused():
 def test_tuning_under_rare_gusts_does_not_follow_the_noise(seed):
     found = score(wind := load_problem("uav-wind"), learned(wind, 1e5, 2000, affine=True, seed=seed).controller)
     assert found.lagrangian(2000) < 1.04 * 509.4
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_episodes_of_one_step_from_one_state_show_no_model(scalar, affine):
+    class AtRest(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=seed, options={"state": [0.0]})
+
+    model = learned(scalar, 500, wrap=lambda env: gym.wrappers.TimeLimit(AtRest(env), 1), affine=affine)
+    assert not model.converged

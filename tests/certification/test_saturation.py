@@ -99,6 +99,31 @@ def test_the_test_meets_the_rare_disturbances_that_learning_saw():
     assert not model.verdict.met and model.verdict.steps >= 20_000
 
 
+class KickedOnce(Kicked):
+    """As if the kick were so rare that only learning happened to meet it."""
+
+    steps = 0
+
+    def step(self, u):
+        self.steps += 1
+        self.x = 0.5 * self.x + u + 0.5 * self.np_random.normal() + 260 * (self.steps == 700)
+        return self.x, 0.0, False, False, {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("budget", "is_met"), [(10_000, False), (None, True)])
+def test_a_disturbance_that_only_learning_met_withholds_met_until_it_is_shown_to_be_rarer(budget, is_met):
+    env = TaskReward(KickedOnce(), TASK)
+    verdict = SysID("LinearPolicy", env, delta=0.02, test_steps=budget, seed=0).learn(1000).verdict
+    assert verdict.met == is_met and (verdict.steps > 20_000 if is_met else "did not meet it" in verdict.reason)
+
+
+@pytest.mark.slow
+def test_solve_refuses_a_load_that_the_inputs_cannot_hold():
+    with pytest.raises(InfeasibleError, match="simulated risk is"):
+        solve(LAG.replace(A=1, noise={"covariance": 1, "mean": 0.7}), affine=True)
+
+
 @pytest.mark.parametrize(("interval", "least", "most"), [(np.inf, 4, 16), (300, 200, 500), (5000, 2500, 10_000)])
 def test_the_rarity_of_a_disturbance_is_seen_in_the_residuals(interval, least, most):
     gusts = {"weights": [1 - 1 / interval, 1 / interval], "means": [0, 60], "covariances": [1, 1]}

@@ -30,7 +30,7 @@ class Critic(ABC):
 
     @abstractmethod
     def fit(self, batch: Batch, rewards: Array, gamma: float, eta: float) -> Array:
-        """Learn from a batch with these T × N rewards, and return its `advantages`."""
+        """Learn from a batch with these T × N rewards, and return its `advantages` as one flat array."""
 
 
 def usual_eta(critic: Critic, prior: PriorKnowledge) -> float:

@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from cclqr_gym.core.validation import Array
-from cclqr_gym.sampling.base import Sampler
+from cclqr_gym.sampling.base import Sampler, correlation_time
 from cclqr_gym.sampling.residuals import Residuals
 from cclqr_gym.sampling.rewards import violations
 
 from .budget import COCHRAN, RULE_OF_THREE, Budget
-from .estimate import BURN_IN, MIN_BURN_IN, REPLICAS, Estimate, burn_in_for, estimates, replicas_for
+from .estimate import BURN_IN, MAX_BURN_IN, MIN_BURN_IN, REPLICAS, Estimate, burn_in_for, estimates, replicas_for
+from .intervals import SURE
 from .pilot import batch_of
 
 # The least steps of a measurement: fewer show nothing of a risk, and so many cheap ones take only a moment.
@@ -20,13 +21,12 @@ MIN_STEPS, MIN_CHEAP_STEPS = 2000, 1e6
 
 
 class Experiment:
-    """The loop is taken to have at least that `correlation_time`, and to take `arrival` steps from a cold start."""
+    """`time` is the loop's correlation time as far as it is known, and `arrival` the steps of a cold start."""
 
-    def __init__(
-        self, sampler: Sampler, delta: Array, budget: Budget, correlation_time: float, arrival: int = 0
-    ) -> None:
+    def __init__(self, sampler: Sampler, delta: Array, budget: Budget, time: float, arrival: int = 0) -> None:
         self.sampler, self.delta, self.budget = sampler, delta, budget
-        self.correlation_time, self._arrival, self._first = correlation_time, arrival, sampler.taken
+        self.correlation_time, self._arrival, self._first = time, arrival, sampler.taken
+        self._is_measured = False
         self._copies = REPLICAS if sampler.is_cheap else sampler.copies  # the fewest that a run may have
 
     @property
@@ -78,9 +78,20 @@ class Experiment:
             found = next(run := estimates(self.sampler, policy, steps, self.burn_in, self.correlation_time))
             violations(found.latest[-1], len(self.delta))
             if not found.diverged:
-                self.correlation_time = max(self.correlation_time, batch_of(found.stretch).correlation_time)
+                self._follow(found)
             if not found.burn_in < MIN_BURN_IN * self.correlation_time <= self.burn_in:
                 break
         while True:
             yield replace(found, correlation_time=self.correlation_time)
             found = next(run)
+
+    def _follow(self, found: Estimate) -> None:
+        """Take in a run's correlation time. That of a slow loop is noisy, so the largest of many would be far out."""
+        radius, error = batch_of(found.stretch).decay
+        if not self._is_measured:
+            # Learning's own runs are too short to tell a slow loop from one that no burn-in could serve.
+            is_credible = burn_in_for(self.correlation_time) < MAX_BURN_IN
+            self.correlation_time = max(self.correlation_time * is_credible, correlation_time(radius))
+        elif correlation_time(max(radius - SURE * error, 0)) > self.correlation_time:
+            self.correlation_time = correlation_time(radius)
+        self._is_measured = True

@@ -95,6 +95,13 @@ def test_noise_in_a_short_measurement_does_not_stop_the_back_off(scalar, gain):
     assert np.sqrt(np.mean((risks - aim) ** 2)) < 0.0012  # twice the standard error of the last measurement
 
 
+@pytest.mark.parametrize(("gain", "is_met"), [(0.01, True), (1e-7, False)])
+def test_a_wild_guess_at_the_correlation_time_gives_way_to_a_measurement(scalar, gain, is_met):
+    problem = scalar.replace(constraints={"q": 1, "epsilon": 1e3, "delta": 0.1})  # which the second reaches in the end
+    experiment = Experiment(sampler_of(problem, 0), problem.deltas, Budget(0, 1e7, 1e6), 1e5)
+    assert certify(experiment, actor_with(gain).deterministic(), None, Significance())[1].met == is_met
+
+
 def test_a_longer_test_is_run_only_where_it_buys_cost():
     def total(steps, margin_cost, worth):
         return margin_cost / np.sqrt(steps) + 0.001 * steps / worth

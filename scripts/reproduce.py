@@ -15,7 +15,7 @@ from cclqr_gym.scripts.sweeps.workers import run_jobs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quick", action="store_true", help="a few minutes: fewer steps, and the quadratic critic")
+    parser.add_argument("--quick", action="store_true", help="two minutes, with too few steps to judge the claims")
     parser.add_argument(
         "--out",
         type=Path,
@@ -26,19 +26,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cclqr_gym.scripts.study import report
+    from cclqr_gym.scripts.study import ablations, report
 
-    problem, budget = load_problem("uav"), design.QUICK if args.quick else design.FULL
+    budget = design.QUICK if args.quick else design.FULL
     with open_output(args.out or run_folder.RUNS / ("study-quick" if args.quick else "study")) as folder:
         folder.require_free(report.FILES)
         print(budget, flush=True)
-        jobs = design.jobs(budget)
-        outcomes = run_jobs(problem, jobs, folder, args.workers, args.scheduler)
+        jobs, outcomes = ablations.jobs(budget), {}
+        jobs[design.PLANT] = design.jobs(budget) + jobs[design.PLANT]
+        for plant, planned in jobs.items():
+            print(f"On {plant}:", flush=True)
+            outcomes[plant] = run_jobs(load_problem(plant), planned, folder, args.workers, args.scheduler)
         with folder.replacing(SWEEP_DRAFT) as draft:
-            for name, content in report.files(problem, budget, jobs, outcomes).items():
+            for name, content in report.files(budget, outcomes).items():
                 draft.write(name, content)
     print(f"Wrote {folder.path / 'report.html'}, and each figure as PNG, PDF and CSV", flush=True)
-    require_no_failures(outcomes)
+    require_no_failures([outcome for found in outcomes.values() for outcome in found])
     return 0
 
 

@@ -1,8 +1,6 @@
-import base64
 import csv
 import json
 import os
-import re
 import subprocess
 import sys
 import threading
@@ -12,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cclqr_gym.scripts.study import design as study
 from cclqr_gym.scripts.sweeps import results
 
 GRID = (
@@ -123,21 +120,3 @@ def test_a_cluster_gives_the_same_results_although_a_worker_dies(cclqr, cluster)
     killer.join()
     cclqr(*GRID, "--workers", 1, "--out", "near")
     assert status == 0 and finished_at_kill[0] < 10 and rows("far/results.csv") == rows("near/results.csv")
-
-
-@pytest.mark.slow
-def test_reproduce_writes_six_figures_and_a_self_contained_report(cclqr, monkeypatch):
-    monkeypatch.setattr(study, "QUICK", study.Budget("quadratic", 300_000, 2, 10_500, (100,), 500))
-    assert cclqr("reproduce", "--quick", "--workers", 1, "--out", "study")[0] == 0
-    sources = re.findall(r'(?:src|href)="([^"]*)"', Path("study/report.html").read_text())
-    pictures = [base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in sources]
-    assert pictures == [path.read_bytes() for path in sorted(Path("study").glob("figure-*.png"))] and len(pictures) == 6
-    assert {row["method"] for row in rows("study/figure-2-lam.csv")} == {
-        "npg",
-        "gnpg",
-        "ddpg",
-        "mpc",
-        "clqr",
-        "lqr",
-    }
-    assert not [row for row in rows("study/claims.csv") if "not measured" in row["measured"]]

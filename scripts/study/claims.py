@@ -17,6 +17,7 @@ from .design import CONVERGENCE_LAM, DEFAULT, GRADIENT_METHODS, LAMS, PRINTED, R
 
 AGREES, DISAGREES, UNCLEAR = "agrees", "disagrees", "cannot tell"
 NOT_MEASURED = "not measured: a run that it needs failed or diverged"
+EXPLORATION = 1.0  # the paper's variance, which its two risks include
 RISK_TOLERANCE = 0.5  # points: the paper's figures are of one run, on sampled data
 NEAR = 1.0  # a gap in per cent, which LQR's exceeds from lam = 50 on
 TREND = -0.786  # Spearman's critical value for seven points at 5 %
@@ -103,7 +104,7 @@ def below(first: Sequence[float], second: Sequence[float]) -> str:
 
 def _risk(lam: float, stated: float, study: Study) -> Finding:
     risks = [_percent(run["training"].get("exploring", {}).get("risk", [None])[0]) for run in study.runs("npg", lam)]
-    best = 100 * solve(study.problem, lam=lam, exploration=study.problem.exploration**2).score.risk[0]
+    best = 100 * solve(study.problem, lam=lam, exploration=EXPLORATION).score.risk[0]
     return Finding(
         f"{_span(risks, '.2f')} % with exploration noise; the best linear gain's is {best:.2f} %",
         unanimous(abs(risk - stated) <= RISK_TOLERANCE for risk in risks),

@@ -141,7 +141,7 @@ class Results:
         points = []
         for run in self.of(method, variant):
             if (method == "lqr" or run["job"][goal]) and not run["simulated"]["diverged"]:
-                found = run.get("exact", run["simulated"])
+                found = run.get("exact") or run["simulated"]
                 point = {"method": method, goal: (run["job"][goal] or [None])[0], "cost": found["cost"]}
                 point |= {"risk": found["risk"][0], "basis": "exact" if "exact" in run else "simulated"}
                 point |= {"variant": variant, "seed": run["job"]["seed"]}

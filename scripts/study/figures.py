@@ -71,7 +71,10 @@ def study_figures(problem: Problem, results: Results) -> Iterator[StudyFigure]:
         ("Cost against risk for each lam and seed, over the exact frontiers.", _frontier(problem, results)),
         (f"The policy gradient's norm {bands}", _band(results, "train/gradient_norm", "norm of the policy gradient")),
         (f"The critic's loss {bands}", _band(results, "train/critic_loss", "critic loss")),
-        ("Primal-dual NPG against CLQR, for each seed. Dotted lines mark the deltas.", _primal_dual(results)),
+        (
+            "Primal-dual NPG against CLQR. Dotted lines mark the deltas, and each printed run is joined to its own.",
+            _primal_dual(results),
+        ),
     )
     for name, (caption, content) in zip(FIGURE_NAMES, drawn, strict=True):
         yield StudyFigure(name, caption, *content)
@@ -91,11 +94,8 @@ def _over_seeds(points: Rows) -> Rows:
     for lam in dict.fromkeys(point["lam"] for point in points):
         merged.append(dict((seeds := [point for point in points if point["lam"] == lam])[0]))
         for key in ("cost", "risk"):
-            values = [point[key] for point in seeds]
-            low, high = (
-                pick(p.get(f"{key}_{end}", p[key]) for p in seeds) for pick, end in ((min, "low"), (max, "high"))
-            )
-            merged[-1] |= {key: np.median(values), f"{key}_low": low, f"{key}_high": high}
+            if len(values := [point[key] for point in seeds]) > 1:
+                merged[-1] |= {key: np.median(values), f"{key}_low": min(values), f"{key}_high": max(values)}
     return merged
 
 
@@ -113,7 +113,8 @@ def _draw(axes: Axes, points: Rows, x: str, y: str, **look: Any) -> None:
 
     method = points[0]["method"]
     size = {"npg": 9, "clqr": 7, "lqr": 11}.get(method, 5)  # so that points which coincide all show
-    look = STYLES[method] | {"markersize": size, "markerfacecolor": "none", "linewidth": 1} | look
+    usual: dict[str, Any] = {"markersize": size, "markerfacecolor": "none", "linewidth": 1}
+    look = STYLES[method] | usual | look
     axes.errorbar(values(x), values(y), bars(y), bars(x), label=_label(method, points[0]["variant"]), **look)
 
 
@@ -195,7 +196,8 @@ def _band(results: Results, key: str, label: str) -> tuple[Figure, Rows]:
     figure, (axes,) = style.new_figure()
     rows: Rows = []
     for method, line in zip(GRADIENT_METHODS, ("-", "--"), strict=True):
-        curves = [run["curves"] for run in results.of(method, PRINTED, lam=[CONVERGENCE_LAM]) if run["curves"]]
+        curves = [run["curves"] for run in results.of(method, PRINTED, lam=[CONVERGENCE_LAM])]
+        curves = [curve for curve in curves if len(curve) > 1]
         if len(curves) < 2:
             continue
         # Both quantities are positive and skewed, so every mean is geometric.
@@ -228,9 +230,12 @@ def _primal_dual(results: Results) -> tuple[Figure, Rows]:
     default = results.points("npg", DEFAULT, "delta")
     _draw(axes, printed, "risk", "cost", linestyle="none")
     _draw(axes, default, "risk", "cost", linestyle="none", color=style.RED, marker="^", markersize=6)
-    _draw(axes, clqr, "risk", "cost")
+    _draw(axes, clqr, "risk", "cost", linestyle="none", markersize=10)
     for point in clqr:
         axes.axvline(100 * point["delta"], color=style.GREY, linestyle=":", linewidth=1)
+        for run in (run for run in printed if run["delta"] == point["delta"]):
+            ends = np.array([[100 * end["risk"], end["cost"]] for end in (run, point)])
+            axes.plot(*ends.T, color=style.SKY, linewidth=0.8, zorder=1)
     axes.set(xlabel=RISK, ylabel=COST)
     axes.legend(edgecolor="none", framealpha=1)
     return figure, printed + default + clqr

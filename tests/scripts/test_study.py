@@ -13,14 +13,14 @@ TINY = design.Budget(
     (0.1,),
     long_steps=40_000,
     delta_steps=40_000,
-    steps=20_000,
+    steps=40_000,
     ddpg_steps=10_500,
     mpc_steps=500,
     seeds=1,
     convergence_seeds=2,
     ddpg_seeds=1,
     delta_seeds=1,
-    ablation_steps=10_000,
+    ablation_steps=100_000,
     ablation_seeds=1,
 )
 
@@ -92,7 +92,9 @@ def test_a_ranking_needs_seeds_that_do_not_overlap(delay, expected):
     assert found["NPG converges marginally faster than GNPG"]["outcome"] == expected
 
 
-@pytest.mark.parametrize(("repeats", "expected"), [(0, "agrees"), (1, "cannot tell"), (design.FULL.ddpg_seeds, "disagrees")])
+@pytest.mark.parametrize(
+    ("repeats", "expected"), [(0, "agrees"), (1, "cannot tell"), (design.FULL.ddpg_seeds, "disagrees")]
+)
 def test_a_trend_is_judged_in_each_repeat(repeats, expected):
     def figures(job):
         return {} if job.seed % design.SEED_BLOCK < repeats else {"risk": 0.24 - falling(job)}

@@ -24,6 +24,7 @@ def late(scalar):
 @pytest.mark.parametrize("stepping", [False, True])
 def test_a_rollout_holds_the_window_and_no_reset_leaks_into_it(late, stepping):
     env = ChanceConstrainedLQRVecEnv(2, 4, late.replace(input_limit=1.5))
+    env.seed(0)
     sampler = make_sampler(env, 0, 2)
     sampler = SteppingSampler(env, None, sampler.prior, 0) if stepping else sampler
     rollout = sampler.run(Actor(np.full((1, 6), -0.2), np.eye(1)), 8)[0]
